@@ -37,6 +37,9 @@ class CPModel:
     >>> weights, factors = model
     """
 
+    _recipe: dict[str, Any] | None = None  # That of the tensor that it was fitted to.
+    _estimated = False  # Its objective and history come from a sample.
+
     def __init__(
         self,
         weights: ArrayLike,

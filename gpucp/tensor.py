@@ -28,6 +28,8 @@ class SparseTensor:
     ([[0, 2], [1, 0]], [5.0, 3.0])
     """
 
+    _recipe: dict[str, Any] | None = None  # How it was made from a table of events, as plain JSON values.
+
     def __init__(
         self,
         indices: ArrayLike,

@@ -58,7 +58,7 @@ class Starts:
             order = np.argsort(-weights, kind="stable")
             weights, factors = weights[order], [factor[:, order] for factor in factors]
         model = CPModel(weights, factors, loss=problem.loss, mode_names=tensor.mode_names)
-        model.labels = tensor.labels
+        model.labels, model._recipe = tensor.labels, tensor._recipe
         return model
 
     @cached_property

@@ -16,6 +16,8 @@ def save_model(model: CPModel, path: PathLike) -> None:
         "loss": sound.loss,
         "method": model.method,
         "objective": model._objective,
+        "estimated": model._estimated,
+        "recipe": model._recipe,
         "mode_names": sound.mode_names,
         "labels": labels_to_json(sound.labels),
         "history": [astuple(record) for record in model.history],
@@ -39,4 +41,5 @@ def _build(header: dict[str, Any], arrays: Arrays) -> CPModel:
     )
     model.method, model.history = header["method"], tuple(Record(*record) for record in header["history"])
     model._objective = header.get("objective")
+    model._estimated, model._recipe = header.get("estimated", False), header.get("recipe")
     return model

@@ -39,7 +39,9 @@ def write_tensor(X: Any, path: PathLike) -> None:
     """
     tensor, name = as_tensor(X), as_path(path).name.lower()
     if name.endswith(".npz"):
+        header: dict[str, Any]
         header = {"shape": tensor.shape, "mode_names": tensor.mode_names, "labels": labels_to_json(tensor.labels)}
+        header |= {"recipe": tensor._recipe}
         # Column by column, sorted indices compress far better.
         write_archive(
             path, "tensor", header, {"indices": tensor.indices.T.copy(), "values": tensor.values}, compress=True
@@ -54,6 +56,8 @@ def write_tensor(X: Any, path: PathLike) -> None:
 
 def _build(header: dict[str, Any], arrays: Arrays) -> SparseTensor:
     labels = labels_from_json(header["labels"])
-    return SparseTensor(
+    tensor = SparseTensor(
         arrays["indices"].T, arrays["values"], header["shape"], labels=labels, mode_names=header["mode_names"]
     )
+    tensor._recipe = header.get("recipe")
+    return tensor
