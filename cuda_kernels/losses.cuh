@@ -4,6 +4,7 @@
 enum Loss { GAUSSIAN, HUBER, POISSON, POISSON_LOG, TRUNCATED, NEGATIVE_BINOMIAL, ODDS, LOGIT, GAMMA, RAYLEIGH, BETA };
 
 constexpr double FLOOR = 1e-100, SERIES_BELOW = 1e-3, QUARTER_PI = 0.78539816339744831;
+constexpr double TINY = 1e-300;  // Turns 0 / 0 into 0.
 
 struct Terms {
   double value, derivative, curvature;

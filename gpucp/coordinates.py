@@ -54,7 +54,7 @@ def sort_and_sum(
     indices: NDArray[Any], values: NDArray[np.float64], shape: tuple[int, ...]
 ) -> tuple[NDArray[Any], NDArray[np.float64]]:
     """The entries in row-major order, each cell once."""
-    keys = _packed_keys(indices, shape)
+    keys = packed_keys(indices, shape)
     if _strictly_increasing(keys):
         return indices, values
     order = np.lexsort(keys[::-1])
@@ -74,7 +74,7 @@ def _refuse(array: NDArray[Any], bad: NDArray[np.bool_], reason: str) -> None:
         raise InputError(f"Row {row} of indices: index {array[row, mode]} in mode {mode} {reason}.")
 
 
-def _packed_keys(indices: NDArray[Any], shape: tuple[int, ...]) -> list[NDArray[np.int64]]:
+def packed_keys(indices: NDArray[Any], shape: tuple[int, ...]) -> list[NDArray[np.int64]]:
     """Sort keys, most significant first: as many modes share a key as 63 bits allow."""
     keys: list[NDArray[np.int64]] = []
     span: float = math.inf

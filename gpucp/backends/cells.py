@@ -7,7 +7,7 @@ products, so all the heavy work is matrix products, and one text serves every ba
 import math
 from collections.abc import Callable, Iterator
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,8 +65,8 @@ class Cells:
 
         gradient = self.pull_back(left, right, derivatives, left, right)
         total = sum(totals)
-        if isinstance(self.loss, Custom) and self.xp.isfinite(total) and not self.xp.isfinite(gradient).all():
-            raise InputError("The custom loss's derivative gave NaN at a model where its value is finite.")
+        if isinstance(self.loss, Custom):
+            check_custom_gradient(self.xp, gradient, lambda: total)
         return total, gradient
 
     def weights(self, tile: Tile, m: Array) -> Array:
@@ -108,14 +108,7 @@ class Cells:
             return result
         x = self.xp.zeros_like(m)
         x[at] = self._values[tile.nonzeros]
-        # The user's function gets its own copy of m, and need not guard against 0 / 0 or 0 log 0.
-        result = function(x, self.xp.maximum(m, FLOOR) if self.loss.nonnegative else m.copy())
-        if getattr(result, "shape", None) != m.shape:
-            found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
-            raise InputError(
-                f"A custom loss's functions must give one number per cell: {found} came for shape {m.shape}."
-            )
-        return result.astype(np.float64, copy=False)
+        return loss_at(self.loss, function, x, m)
 
 
 class CellsGaussNewton:
@@ -168,6 +161,23 @@ class KhatriRao:
             blocks.append((sums * before[:, None]).sum(axis=0))
             sums = (sums * factor).sum(axis=1)
         return [sums, *reversed(blocks)]
+
+
+def loss_at(loss: Loss, function: Callable[[Array, Array], Array], x: Array, m: Array) -> Array:
+    """One of the loss's functions, cell by cell and in float64."""
+    if not isinstance(loss, Custom):
+        return function(x, m)
+    # The user's function gets its own copies, and need not guard against 0 / 0 or 0 log 0.
+    result = function(x.copy(), np.maximum(m, FLOOR) if loss.nonnegative else m.copy())
+    if getattr(result, "shape", None) != m.shape:
+        found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
+        raise InputError(f"A custom loss's functions must give one number per cell: {found} came for shape {m.shape}.")
+    return result.astype(np.float64)
+
+
+def check_custom_gradient(xp: Any, gradient: Array, total: Callable[[], Scalar]) -> None:
+    if not xp.isfinite(gradient).all() and xp.isfinite(total()):
+        raise InputError("The custom loss's derivative gave NaN at a model where its value is finite.")
 
 
 def _even_split(shape: tuple[int, ...]) -> tuple[list[int], list[int]]:

@@ -19,13 +19,20 @@ Rules for all kernels:
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from itertools import accumulate, pairwise
-from typing import Any, Protocol, TypeAlias
+from operator import mul
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from gpucp.dense import DenseTensor
 from gpucp.losses import Loss
+from gpucp.tensor import SparseTensor
+
+if TYPE_CHECKING:
+    from gpucp.backends.sampler import Sampler
 
 Array: TypeAlias = Any  # An array of the back end's array module.
 Scalar: TypeAlias = Any  # A float64 on the device; `float()` fetches it.
@@ -114,6 +121,9 @@ class Kernels(Protocol):
         its diagonal entry, or the solution wasn't finite. That solution is then 0. The work is done in float64.
         """
 
+    def sampler(self, data: SparseTensor | DenseTensor) -> "Sampler":
+        """The kernels of `sampler.py`, for the resident tensor or for the dense one whose outline it is."""
+
 
 def ratio_limit(precision: DTypeLike) -> float:
     """The largest x / m that a Poisson kernel uses. It leaves room for the sums and products that follow."""
@@ -123,6 +133,11 @@ def ratio_limit(precision: DTypeLike) -> float:
 def pivot_tolerance(rank: int) -> float:
     """A pivot below this share of its diagonal entry is only rounding error."""
     return 8 * rank * float(np.finfo(np.float64).eps)
+
+
+def product(arrays: Sequence[Array], without: int | None = None) -> Any:
+    """The elementwise product, leaving out the one at `without`."""
+    return reduce(mul, (array for n, array in enumerate(arrays) if n != without))
 
 
 def unstack(stacked: Array, shape: Sequence[int]) -> list[Array]:

@@ -8,6 +8,8 @@ from numpy.typing import DTypeLike
 
 from gpucp.backends.host import HostKernels
 from gpucp.backends.protocol import Array, Factors, Scalar, pivot_tolerance, ratio_limit, unstack
+from gpucp.backends.reference_sampler import NumpySampler
+from gpucp.dense import DenseTensor
 from gpucp.losses import Loss
 from gpucp.tensor import SparseTensor
 from gpucp.tracing import traced
@@ -85,6 +87,9 @@ class NumpyKernels(HostKernels):
             solutions = _cholesky_solve(matrices, np.where(free, rhs, 0).astype(np.float64))
         failed = ~np.isfinite(solutions).all(axis=1)
         return self._narrowed(np.where(failed[:, None], 0, solutions)), failed
+
+    def sampler(self, data: SparseTensor | DenseTensor) -> NumpySampler:
+        return NumpySampler(self, data)
 
     def ratios(self, factors: Factors) -> Array:
         with np.errstate(divide="ignore", over="ignore"):

@@ -36,6 +36,8 @@ def result_facts(result: Result) -> dict[str, Any]:
         "device",
         "seed",
         "objective",
+        "estimated",
+        "restarts",
         "fit",
         "iterations",
         "seconds",

@@ -8,43 +8,55 @@ import numpy as np
 
 from gpucp.errors import InputError, shape_text, whole_number
 from gpucp.fitting.domains import check_domain
-from gpucp.losses import Gaussian, Loss, Poisson, as_loss
+from gpucp.losses import Beta, Gaussian, Loss, Poisson, as_loss
 from gpucp.model import CPModel
-from gpucp.solvers import ALS, DGN, GCPLBFGS, GGN, MU, PDNR, POPT, PQNR, QNR
-from gpucp.solvers.base import Solver
+from gpucp.solvers import ALS, GCPLBFGS, MU
+from gpucp.solvers.base import SOLVERS, Solver, named_solver
 from gpucp.tensor import SparseTensor, holds_counts
 
-SOLVERS: dict[str, type[Solver]] = {
-    solver.name: solver for solver in (ALS, MU, POPT, PDNR, PQNR, QNR, DGN, GCPLBFGS, GGN)
-}
 METHODS = ("auto", *SOLVERS)
 
 # Within these magnitudes the sums and squares of a fit neither overflow nor vanish.
 _VALUE_RANGE = {"float64": (1e-60, 1e60), "float32": (1e-18, 1e18)}
 
 
-def choose_method(tensor: SparseTensor, method: object, loss: object, nonnegative: object) -> tuple[Solver, Loss, bool]:
+def checked_solver(method: object) -> Solver | None:
+    """None for "auto"."""
+    return None if isinstance(method, str) and method == "auto" else named_solver(method, ("auto",))
+
+
+def choose_method(
+    tensor: SparseTensor, solver: Solver | None, loss: object, nonnegative: object
+) -> tuple[Solver, Loss, bool]:
     if nonnegative is not None and not isinstance(nonnegative, bool | np.bool_):
         raise InputError(f"nonnegative must be True, False or None, not {nonnegative!r}.")
-    if not isinstance(method, Solver) and (not isinstance(method, str) or method not in METHODS):
-        raise InputError(f"Unknown method {method!r}. The methods are: {', '.join(METHODS)}.")
-    solver = method if isinstance(method, Solver) else None if method == "auto" else SOLVERS[method]()
+    parts = solver.parts if solver else []
     signs_wanted = nonnegative is not None and not nonnegative
     if loss is not None:
         given = as_loss(loss)
-    elif solver and solver.losses:
-        given = solver.losses[0]
     else:
-        given = Poisson() if holds_counts(tensor) and not signs_wanted else Gaussian()
+        by_data = Poisson() if holds_counts(tensor) and not signs_wanted else Gaussian()
+        given = next((part.losses[0] for part in parts if part.losses), by_data)
     chosen = given.simplest()
     solver = solver or next(own for own in (MU(), ALS(), GCPLBFGS()) if own.takes(chosen))
-    if not solver.takes(chosen):
-        able = ", ".join(name for name, other in SOLVERS.items() if other.takes(chosen))
-        lacking = "" if solver.losses else ", as it has no curvature function"
-        raise InputError(f"Method {solver.name!r} can't minimise the {given.name} loss{lacking}. These can: {able}.")
+    for part in parts:
+        _check_solver(part, given, tensor, signs_wanted)
     if chosen.nonnegative and signs_wanted:
         raise InputError(f"The {given.name} loss needs nonnegative factors. Leave nonnegative unset, or use 'als'.")
-    return solver, chosen, given.nonnegative if nonnegative is None else bool(nonnegative)
+    by_default = given.nonnegative or any(part.only_nonnegative for part in parts)
+    return solver, chosen, by_default if nonnegative is None else bool(nonnegative)
+
+
+def _check_solver(solver: Solver, loss: Loss, tensor: SparseTensor, signs_wanted: bool) -> None:
+    solver.check(tensor.ndim)
+    if not solver.takes(loss.simplest()):
+        able = ", ".join(name for name, other in SOLVERS.items() if other().takes(loss.simplest()))
+        lacking = ", as it has no curvature function" if solver.needs_curvature else ""
+        raise InputError(f"Method {solver.name!r} can't minimise the {loss.name} loss{lacking}. These can: {able}.")
+    if solver.only_nonnegative and signs_wanted:
+        raise InputError(f"Method {solver.name!r} needs nonnegative factors. Leave nonnegative unset.")
+    if solver.only_nonnegative and tensor.values.min(initial=0) < 0:
+        check_domain(tensor, Beta())
 
 
 def checked_dtype(dtype: Any) -> np.dtype[Any]:

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from gpucp.backends.cells import visits_cells
 from gpucp.backends.devices import choose_device, host_device, open_kernels, with_kernels
 from gpucp.backends.protocol import Kernels
+from gpucp.dense import DenseTensor, as_dense
 from gpucp.errors import InputError, real_number, whole_number
 from gpucp.fitting import checks
+from gpucp.fitting.domains import check_reach, check_zeros
 from gpucp.fitting.loop import Callback, Loop, Run
 from gpucp.fitting.progress import Progress, watched
 from gpucp.fitting.result import Result
@@ -21,8 +24,10 @@ from gpucp.fitting.stopping import Stopping
 from gpucp.losses import Gaussian, Loss, as_loss
 from gpucp.model import CPModel
 from gpucp.solvers.base import Solver
+from gpucp.solvers.epochs import Stochastic
 from gpucp.solvers.problem import Problem
-from gpucp.tensor import as_tensor
+from gpucp.solvers.sampled_problem import DenseProblem, EstimatedProblem
+from gpucp.tensor import SparseTensor, as_tensor
 from gpucp.tracing import traced
 
 MAX_ITER, TOL = 1000, 1e-7
@@ -52,9 +57,10 @@ def decompose(
     """Fit a CP model with `rank` components to `X`, which is anything that `as_tensor` takes.
 
     Args:
-        method: For the Poisson loss "mu", "pdnr", "pqnr" or "popt"; for least squares "als", "qnr" or "dgn"; for any
-            loss "gcp-lbfgs" or "ggn"; or an object from `gpucp.solvers` with that method's options. "auto" is "mu",
-            "als" or "gcp-lbfgs", by the loss.
+        method: For the Poisson loss "mu", "pdnr", "pqnr", "popt", "hybrid" or "svdrop"; for least squares "als",
+            "qnr" or "dgn"; for any loss "gcp-lbfgs" or "ggn", or by sampling "gcp-adam", "gcp-adagrad" or
+            "gcp-sgd"; for the β-divergence "mirror"; or an object from `gpucp.solvers` with that method's options.
+            "auto" is "mu", "als" or "gcp-lbfgs", by the loss.
         loss: A name such as "poisson", "gaussian" or "beta:0.5", or an object from `gpucp.losses`. None takes the
             method's own; for a method with several, Poisson if all values are counts and Gaussian if not.
         nonnegative: Whether factors must be nonnegative. None follows the loss.
@@ -79,10 +85,15 @@ def decompose(
     >>> result.method, result.converged, result.model.weights.round(6).tolist()
     ('mu', True, [15.0])
     """
-    tensor, rank = as_tensor(X), whole_number("rank", rank, 1)
-    solver, loss, nonnegative = checks.choose_method(tensor, method, loss, nonnegative)
+    named = checks.checked_solver(method)
+    dense = as_dense(X) if named and all(part.samples_dense for part in named.parts) else None
+    tensor, rank = dense.outline if dense else as_tensor(X), whole_number("rank", rank, 1)
+    solver, loss, nonnegative = checks.choose_method(tensor, named, loss, nonnegative)
     precision = checks.checked_dtype(dtype)
     checks.check_values(tensor, loss, precision)
+    check_zeros(dense or tensor, loss)
+    if not all(part.only_samples for part in solver.parts):
+        check_reach(tensor, loss)
     checks.check_size(tensor, rank)
     given = checks.checked_init(init, tensor, rank, nonnegative)
     fixed = checks.checked_fixed_modes(fixed_modes, tensor.ndim, given)
@@ -97,7 +108,8 @@ def decompose(
     device = choose_device(device)
 
     def fit(kernels: Kernels) -> Result:
-        problem = Problem(tensor, kernels, loss, nonnegative=nonnegative, fixed_modes=fixed, may_converge=tol > 0)
+        options = {"rank": rank, "nonnegative": nonnegative, "fixed_modes": fixed, "may_converge": tol > 0}
+        problem = _problem(dense or tensor, kernels, loss, solver, seed, options)
         stopping = Stopping(max_iter, max_time, tol, problem.noise)
         loop = Loop(problem, solver, Starts(tensor, problem, rank, given, seed), stopping, callback, bar)
         return _result(loop, starts, seed)
@@ -107,11 +119,24 @@ def decompose(
         return with_kernels(fit, tensor, rank, device, precision, threads)
 
 
+def _problem(
+    data: SparseTensor | DenseTensor, kernels: Kernels, loss: Loss, solver: Solver, seed: int, options: dict[str, Any]
+) -> Problem:
+    """Epochs are judged on a sample, unless the exact objective costs only the nonzeros or another solver needs it."""
+    sizes = [part.check_samples for part in solver.parts if isinstance(part, Stochastic)]
+    judging: dict[str, Any] = {"samples": max(filter(None, sizes), default=None), "key": seed % 2**63}
+    if isinstance(data, DenseTensor):
+        return DenseProblem(data, kernels, loss, **judging, **options)
+    if len(sizes) == len(solver.parts) and (any(sizes) or visits_cells(data, loss)):
+        return EstimatedProblem(data, kernels, loss, **judging, **options)
+    return Problem(data, kernels, loss, **options)
+
+
 def _result(loop: Loop, starts: int, seed: int) -> Result:
     best, outcomes, stop_reason = loop.run(starts)
     model = loop.starts.model(best.best)
     model.method, model.history = loop.solver.name, tuple(best.history)
-    model._objective = best.objective
+    model._objective, model._estimated = best.objective, best.estimated
     return Result(
         model=model,
         method=loop.solver.name,
@@ -119,6 +144,8 @@ def _result(loop: Loop, starts: int, seed: int) -> Result:
         device=loop.problem.kernels.device,
         seed=seed,
         objective=best.objective,
+        estimated=best.estimated,
+        restarts=tuple(best.restarts),
         fit=_fit(loop.problem, best),
         iterations=best.history[-1].iteration,
         seconds=loop.elapsed(),
@@ -132,7 +159,7 @@ def _fit(problem: Problem, run: Run) -> float | None:
     if not problem.loss.models_mean:
         return None
     error = run.objective
-    if problem.loss != Gaussian():
+    if problem.loss != Gaussian() or run.estimated:
         error = problem.least_squares([run.best.factors[0] * run.best.weights, *run.best.factors[1:]])
     return 1 - math.sqrt(2 * error / problem.squared_norm)
 
@@ -147,12 +174,17 @@ def objective(X: Any, model: CPModel, loss: str | Loss | None = None) -> float:
     >>> objective([[1, 0], [0, 1]], CPModel([1], [[[1], [0]], [[1], [0]]]), "gaussian")
     0.5
     """
-    tensor, precision = as_tensor(X), np.dtype(np.float64)
+    dense, precision = as_dense(X), np.dtype(np.float64)
+    tensor = dense.outline if dense else as_tensor(X)
     if loss is None and (loss := getattr(model, "loss", None)) is None:
         raise InputError("The model has no loss of its own. Pass one, such as 'poisson' or 'gaussian'.")
     chosen = as_loss(loss).simplest()
     checks.check_values(tensor, chosen, precision)
+    check_zeros(dense or tensor, chosen)
+    if not dense:
+        check_reach(tensor, chosen)
     model = checks.checked_model("The model", model, tensor, nonnegative=chosen.nonnegative)
     # One pass doesn't pay for sending the tensor to a GPU, and this way it can't run out of memory there.
     kernels = open_kernels(tensor, model.rank, host_device(), precision, None)
-    return Problem(tensor, kernels, chosen).objective(model.weights, model.factors)
+    problem = DenseProblem(dense, kernels, chosen) if dense else Problem(tensor, kernels, chosen)
+    return problem.exact_objective(model.weights, model.factors)

@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.cells import MOST_CELLS, visits_cells
+from gpucp.dense import DenseTensor
 from gpucp.errors import InputError
 from gpucp.losses import Loss
 from gpucp.tensor import SparseTensor
 
 
 def check_domain(tensor: SparseTensor, loss: Loss) -> None:
-    values, cells = tensor.values, math.prod(tensor.shape)
+    """Of the nonzeros."""
+    values = tensor.values
 
     def refuse(bad: NDArray[Any], fault: str, remedy: str) -> None:
         if bad.any():
@@ -30,18 +32,24 @@ def check_domain(tensor: SparseTensor, loss: Loss) -> None:
         refuse(values < 0, "negative ({:g})", "takes none. For data with signs, use method 'als' or the 'huber' loss")
     if loss.domain == "counts":
         refuse(values < 1, "{:g}", "needs counts. For fractions, use the 'poisson' loss")
-    if loss.domain == "positive" and tensor.nnz < cells:
+
+
+def check_zeros(data: SparseTensor | DenseTensor, loss: Loss) -> None:
+    if loss.domain == "positive" and (zeros := math.prod(data.shape) - data.nnz):
+        first = data.first_zero if isinstance(data, DenseTensor) else _first_zero(data)
         raise InputError(
-            f"The tensor has {cells - tensor.nnz:,} zeros, the first at {_first_zero(tensor)}, but the "
-            f"{loss.label} loss has no minimum at a zero and needs positive data. Use the 'poisson' loss, or 'beta' "
-            "with β above 0."
+            f"The tensor has {zeros:,} zeros, the first at {first}, but the {loss.label} loss has no minimum at a zero "
+            "and needs positive data. Use the 'poisson' loss, or 'beta' with β above 0."
         )
-    if cells > MOST_CELLS and visits_cells(tensor, loss):
+
+
+def check_reach(tensor: SparseTensor, loss: Loss) -> None:
+    """For whatever needs the exact objective."""
+    if (cells := math.prod(tensor.shape)) > MOST_CELLS and visits_cells(tensor, loss):
         raise InputError(
             f"The {loss.name} loss has no closed form over the zeros, so an exact method must visit every cell, and "
-            f"this tensor's {cells:,} are too many cells (the limit is {MOST_CELLS:,}). Use the 'poisson', "
-            "'zero-truncated-poisson' or 'gaussian' loss, which cost only the nonzeros, or make the modes coarser. "
-            "A sampling method such as gcp-adam has no such limit, but this version has none."
+            f"this tensor's {cells:,} are too many cells (the limit is {MOST_CELLS:,}). Use method 'gcp-adam', which "
+            "samples; or the 'poisson', 'zero-truncated-poisson' or 'gaussian' loss, which cost only the nonzeros."
         )
 
 

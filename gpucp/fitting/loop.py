@@ -30,10 +30,14 @@ class Run:
     history: list[Record] = field(default_factory=list)
     merits: list[float] = field(default_factory=list)
     stop_reason: str = "interrupted"  # Until it has ended for a reason of its own.
+    estimated: bool = False  # Whether `objective` is.
+    restarts: list[int] = field(default_factory=list)
 
     def outcome(self) -> StartOutcome:
         last = self.history[-1]
-        return StartOutcome(self.number, self.objective, last.iteration, last.seconds, self.stop_reason)
+        return StartOutcome(
+            self.number, self.objective, last.iteration, last.seconds, self.stop_reason, len(self.restarts)
+        )
 
 
 @dataclass
@@ -74,6 +78,7 @@ class Loop:
         state = self.starts.state(number)
         merit = state.objective + self.solver.penalty(self.problem, state.weights)
         run = Run(number, state, state.objective, merit, [Record(0, self.elapsed() - began, state.objective)], [merit])
+        run.estimated = self.problem.estimates
         try:
             self.progress.show(number, run.history[0])
             reason = self.stopping.reason(state, run.merits, self.elapsed())
@@ -83,6 +88,9 @@ class Loop:
                     state = self.solver.step(self.problem, state)
                 self._record(run, state, self.elapsed() - began)
                 reason = self._ask_callback(run, state) or self.stopping.reason(state, run.merits, self.elapsed())
+            if run.estimated and self.problem.within_reach:
+                run.objective = run.merit = self.problem.exact_objective(run.best.weights, run.best.factors)
+                run.estimated = False
             run.stop_reason = reason
         except KeyboardInterrupt:
             pass
@@ -91,6 +99,8 @@ class Loop:
     def _record(self, run: Run, state: State, seconds: float) -> None:
         run.history.append(Record(len(run.history), seconds, state.objective))
         run.merits.append(state.merit)
+        if state.restarts > len(run.restarts):
+            run.restarts.append(run.history[-1].iteration)
         # Where rounding hides the difference, the later iterate is the better one.
         if state.merit <= run.merit + self.problem.noise:
             objective = state.objective if state.penalty else min(state.objective, run.objective)

@@ -13,6 +13,7 @@ STOP_REASONS = {
     "kkt": (True, "converged, the KKT conditions hold"),
     "exact": (True, "converged, the model fits the data exactly"),
     "stationary": (True, "converged, no step lowers the objective"),
+    "stalled": (True, "converged, epochs at ever lower rates no longer lower the objective"),
     "max_iter": (False, "not converged, reached max_iter"),
     "max_time": (False, "not converged, reached max_time"),
     "callback": (False, "stopped by the callback"),
@@ -30,6 +31,7 @@ class StartOutcome:
     iterations: int
     seconds: float
     stop_reason: str
+    restarts: int = 0
 
     @property
     def converged(self) -> bool:
@@ -65,6 +67,8 @@ class Result:
     stop_reason: str
     history: tuple[Record, ...]
     starts: tuple[StartOutcome, ...]
+    estimated: bool = False  # Whether `objective` comes from a sample.
+    restarts: tuple[int, ...] = ()  # The iterations at which the best start began again from a random model.
 
     @property
     def converged(self) -> bool:
@@ -72,11 +76,13 @@ class Result:
 
     def __repr__(self) -> str:
         best_of = f" (best of {len(self.starts)} starts)" if len(self.starts) > 1 else ""
+        estimate = ", estimated from a sample" if self.estimated else ""
+        restarts = f", {len(self.restarts)} restart{'s' * (len(self.restarts) != 1)}" if self.restarts else ""
         fit = f"  fit        {self.fit:.4f}\n" if self.loss == "gaussian" else ""
         return (
             f"Rank-{self.model.rank} model of a {shape_text(self.model.shape)} tensor\n"
             f"  method     {self.method}, {self.loss} loss, on {self.device}, seed {self.seed}\n"
-            f"  objective  {self.objective:.10g}{best_of}\n{fit}"
-            f"  time       {self.seconds:.3g} s, {self.iterations} iteration{'s' * (self.iterations != 1)}\n"
+            f"  objective  {self.objective:.10g}{estimate}{best_of}\n{fit}"
+            f"  time       {self.seconds:.3g} s, {self.iterations} iteration{'s' * (self.iterations != 1)}{restarts}\n"
             f"  stopped    {STOP_REASONS[self.stop_reason][1]}"
         )

@@ -1,7 +1,9 @@
 """Getting a start onto the device, and a finished model back."""
 
 import math
-from functools import cached_property
+import weakref
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from gpucp.losses import Custom, PoissonLog
 from gpucp.model import CPModel
 from gpucp.solvers.base import State
 from gpucp.solvers.problem import Problem
-from gpucp.tensor import SparseTensor, occupied_rows
+from gpucp.tensor import SparseTensor
 from gpucp.tracing import traced
 
 _LIFT = 1e-3  # The share of a random start that is mixed into one that can't be used as it is.
@@ -24,6 +26,8 @@ class Starts:
     def __init__(self, tensor: SparseTensor, problem: Problem, rank: int, init: CPModel | None, seed: int) -> None:
         self._tensor, self._problem, self._rank, self._init, self._seed = tensor, problem, rank, init, seed
         self._counts = problem.loss.counts
+        # A cycle of references would keep a card's memory until the next garbage collection.
+        problem.random_start = partial(Starts.state, weakref.proxy(self))
         self._fixed = {n: f for n, f in enumerate(init.factors if init else ()) if n not in problem.free_modes}
 
     @traced("phase", "start")
@@ -40,7 +44,7 @@ class Starts:
             state = self._shrunk(weights, factors)
         if not math.isfinite(state.objective):
             raise self._unusable(state)
-        return state
+        return replace(state, key=int(np.random.default_rng([self._seed, number, 1]).integers(2**63)))
 
     @traced("phase", "fetch model")
     def model(self, state: State) -> CPModel:
@@ -61,9 +65,9 @@ class Starts:
         model.labels, model._recipe = tensor.labels, tensor._recipe
         return model
 
-    @cached_property
+    @property
     def _occupied(self) -> dict[int, Matrix]:
-        return {mode: occupied_rows(self._tensor, mode) for mode in self._problem.free_modes}
+        return {mode: self._problem.occupied(mode) for mode in self._problem.free_modes}
 
     def _random(self, number: int) -> tuple[Matrix, list[Matrix]]:
         """Uniform entries, zero in empty slices, and scaled so that the model's total is the data's.
@@ -82,13 +86,13 @@ class Starts:
     def _total(self) -> float:
         """Of a start, whose mean is then the data's."""
         tensor, loss = self._tensor, self._problem.loss
-        total = float(np.abs(tensor.values).sum())
+        total = self._problem.magnitude
         if loss.models_mean or isinstance(loss, Custom):
             return total
         cells = math.prod(
             float(self._occupied[n].sum() if n in self._occupied else size) for n, size in enumerate(tensor.shape)
         )
-        level = loss.link(total / (tensor.nnz if loss.ignores_zeros else cells))
+        level = loss.link(total / (self._problem.nnz if loss.ignores_zeros else cells))
         if not loss.nonnegative:  # A logarithm can be 0, which would be a saddle point.
             level = math.copysign(max(abs(level), 0.1), 1 if self._problem.nonnegative else level)
         return level * cells

@@ -20,6 +20,8 @@ class Stopping:
             return "diverged"
         if self.tol > 0 and (converged := self._converged(state, merits)):
             return converged
+        if state.ended:
+            return state.ended
         if len(merits) > self.max_iter:
             return "max_iter"
         return "max_time" if elapsed >= self.max_time else None

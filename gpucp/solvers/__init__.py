@@ -3,14 +3,25 @@
 Only the classes and their fields are public; their other members belong to the fitting loop.
 """
 
+from gpucp.solvers import base
 from gpucp.solvers.als import ALS
 from gpucp.solvers.dgn import DGN
 from gpucp.solvers.gcp_lbfgs import GCPLBFGS
+from gpucp.solvers.gcp_stochastic import GCPSGD, GCPAdagrad, GCPAdam
 from gpucp.solvers.ggn import GGN
+from gpucp.solvers.hybrid import Hybrid
+from gpucp.solvers.mirror import Mirror
 from gpucp.solvers.mu import MU
 from gpucp.solvers.pdnr import PDNR
 from gpucp.solvers.popt import POPT
 from gpucp.solvers.pqnr import PQNR
 from gpucp.solvers.qnr import QNR
+from gpucp.solvers.svdrop import SVDrop
 
-__all__ = ["ALS", "DGN", "GCPLBFGS", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR"]
+__all__ = [
+    "ALS", "DGN", "GCPLBFGS", "GCPSGD", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR",
+    "GCPAdagrad", "GCPAdam", "Hybrid", "Mirror", "SVDrop",
+]  # fmt: skip
+
+_IN_ORDER = ALS, MU, POPT, PDNR, PQNR, QNR, DGN, GCPLBFGS, GGN, GCPAdam, GCPAdagrad, GCPSGD, Mirror, Hybrid, SVDrop
+base.SOLVERS.update((solver.name, solver) for solver in _IN_ORDER)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucp.backends.protocol import Array
+from gpucp.backends.protocol import Array, product
 from gpucp.errors import real_number
 from gpucp.losses import Gaussian
 from gpucp.solvers.base import Solver, State
 from gpucp.solvers.normal_equations import improve_nonnegative, solve_normal_equations
-from gpucp.solvers.problem import Problem, product
+from gpucp.solvers.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from gpucp.backends.protocol import Array
+from gpucp.errors import InputError
 from gpucp.losses import Loss
 from gpucp.solvers.problem import Problem
 
@@ -23,6 +24,9 @@ class State:
     penalty: float = 0.0  # The solver minimises the sum of the two.
     converged: str | None = None  # The solver's own reason to stop.
     settled: bool = True  # False while a small change in the objective says nothing about convergence.
+    ended: str | None = None  # Why the solver can't go on, whatever the tolerance.
+    key: int = 0  # Of the start's random numbers.
+    restarts: int = 0
 
     @property
     def merit(self) -> float:
@@ -33,10 +37,24 @@ class Solver(ABC):
     name: ClassVar[str]
     losses: ClassVar[tuple[Loss, ...]] = ()  # Those that it can minimise, if not any.
     needs_curvature: ClassVar[bool] = False
+    only_nonnegative: ClassVar[bool] = False
+    only_samples: ClassVar[bool] = False  # It needs no pass over the whole tensor.
 
-    @classmethod
-    def takes(cls, loss: Loss) -> bool:
-        return loss in cls.losses if cls.losses else loss.has_curvature or not cls.needs_curvature
+    @property
+    def parts(self) -> list["Solver"]:
+        """The solvers that do its work."""
+        return [self]
+
+    @property
+    def samples_dense(self) -> bool:
+        """Whether it reads a dense array in place."""
+        return self.only_samples
+
+    def takes(self, loss: Loss) -> bool:
+        return loss in self.losses if self.losses else loss.has_curvature or not self.needs_curvature
+
+    def check(self, order: int) -> None:  # noqa: B027
+        """Refuse options that don't suit a tensor of this order."""
 
     def start(self, problem: Problem, state: State) -> State:
         """Extend a start, whose columns are normalised as the loss asks, with the solver's own fields."""
@@ -49,3 +67,14 @@ class Solver(ABC):
     @abstractmethod
     def step(self, problem: Problem, state: Any) -> State:
         """One iteration."""
+
+
+SOLVERS: dict[str, type[Solver]] = {}  # By name. The package fills it.
+
+
+def named_solver(method: object, other_names: tuple[str, ...] = ()) -> Solver:
+    if isinstance(method, Solver):
+        return method
+    if not isinstance(method, str) or method not in SOLVERS:
+        raise InputError(f"Unknown method {method!r}. The methods are: {', '.join([*other_names, *SOLVERS])}.")
+    return SOLVERS[method]()

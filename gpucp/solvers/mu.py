@@ -1,5 +1,6 @@
 """CP-APR by multiplicative updates (Chi and Kolda, 2012, Algorithm 3)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from gpucp.tracing import traced
 # The customary values suit counts in modes of up to this length. A longer mode has smaller entries.
 _CUSTOMARY_LENGTH = 100
 _KAPPA, _KAPPA_TOL, _KKT_TOL = 1e-2, 1e-10, 1e-4
+
+Watcher = Callable[[Array, int], None]  # Is shown a factor, and how many updates it has had.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,18 +51,26 @@ class MU(Solver):
         return MUState(**vars(state), wants_to_grow={})
 
     def step(self, problem: Problem, state: MUState) -> MUState:
+        return self.sweep(problem, state)
+
+    def sweep(
+        self, problem: Problem, state: MUState, watch: Callable[[Factors, int], Watcher] | None = None
+    ) -> MUState:
         weights, factors, wants_to_grow = state.weights, list(state.factors), dict(state.wants_to_grow)
         all_optimal = True
         for mode in problem.free_modes:
             factor = self._lift_zeros(problem, factors[mode], wants_to_grow.get(mode))
-            factor, phi, optimal = self._update(problem, factors, mode, factor * weights)
+            see = watch(factors, mode) if watch else lambda *_: None
+            factor, phi, optimal = self._update(problem, factors, mode, factor * weights, see)
             (sums,) = problem.column_sums([factor])
             factor = problem.normalised(factor, sums, factors[mode])
             # Entries decay geometrically, and arithmetic on denormals is slow.
             factor *= factor > np.finfo(problem.dtype).tiny ** 0.5
             weights, factors[mode], wants_to_grow[mode] = sums.astype(problem.dtype), factor, phi > 1
             all_optimal &= optimal
-        state = MUState(
+        state = replace(
+            state,
+            settled=True,
             weights=weights,
             factors=factors,
             objective=problem.objective(weights, factors),
@@ -86,14 +97,18 @@ class MU(Solver):
         return factor + problem.dtype.type(kappa) * (wants_to_grow & (factor < kappa_tol))
 
     @traced("phase", "multiplicative updates")
-    def _update(self, problem: Problem, factors: Factors, mode: int, factor: Array) -> tuple[Array, Array, bool]:
+    def _update(
+        self, problem: Problem, factors: Factors, mode: int, factor: Array, see: Watcher
+    ) -> tuple[Array, Array, bool]:
         """The new factor, the last Φ, and whether the factor was optimal as it came."""
         xp, phi_at = problem.xp, problem.kernels.phi(factors, mode)
+        see(factor, 0)
         for updates in range(self.inner):
             phi = phi_at(factor)
             if problem.may_converge and self._violation(problem, factor, phi) < self._tolerance():
                 return factor, phi, updates == 0
             factor = xp.multiply(factor, phi, out=factor)
+            see(factor, updates + 1)
         return factor, phi, False
 
     def _violation(self, problem: Problem, factor: Array, phi: Array) -> float:

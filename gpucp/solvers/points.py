@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucp.backends.protocol import Array, unstack
+from gpucp.backends.protocol import Array, product, unstack
 from gpucp.solvers.base import State
-from gpucp.solvers.problem import Problem, product
+from gpucp.solvers.problem import Problem
 from gpucp.tracing import traced
 
 

@@ -1,28 +1,38 @@
 """One tensor, one loss and one back end: all that a solver may use."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property, reduce
-from operator import mul
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpucp.backends.cells import Cells, visits_cells
 from gpucp.backends.precision import narrowed
-from gpucp.backends.protocol import Array, Factors, Kernels, Scalar
+from gpucp.backends.protocol import Array, Factors, Kernels, Scalar, product
+from gpucp.backends.sampler import Sampler
+from gpucp.dense import DenseTensor
 from gpucp.losses import Custom, Loss
-from gpucp.tensor import SparseTensor
+from gpucp.tensor import SparseTensor, occupied_rows
 from gpucp.tracing import traced
+
+if TYPE_CHECKING:
+    from gpucp.solvers.base import State
 
 
 class Problem:
+    estimates = False  # Whether `objective` is an estimate,
+    within_reach = True  # and whether `exact_objective` can be afforded.
+    random_start: "Callable[[int], State]"  # From a number above 0. `Starts` supplies it, for solvers that restart.
+
     def __init__(
         self,
         tensor: SparseTensor,
         kernels: Kernels,
         loss: Loss,
         *,
+        rank: int = 1,
         nonnegative: bool = False,
         fixed_modes: Sequence[int] = (),
         may_converge: bool = True,
@@ -31,8 +41,34 @@ class Problem:
         self.loss, self.nonnegative, self.shape = loss, nonnegative, tensor.shape
         self.free_modes = [mode for mode in range(tensor.ndim) if mode not in fixed_modes]
         self.may_converge = may_converge  # False when the user wants every iteration and inner step done.
-        self._values = tensor.values
-        self.cells = Cells(kernels, tensor, loss) if visits_cells(tensor, loss) else None
+        self.rank, self.nnz = rank, tensor.nnz
+        self.data: SparseTensor | DenseTensor = tensor
+        self._tensor, self._values = tensor, tensor.values
+        self._occupied: dict[int, NDArray[np.bool_]] = {}
+
+    @cached_property
+    def cells(self) -> Cells | None:
+        return Cells(self.kernels, self._tensor, self.loss) if visits_cells(self._tensor, self.loss) else None
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return self.kernels.sampler(self.data)
+
+    def occupied(self, mode: int) -> NDArray[np.bool_]:
+        """On the host: for each index of `mode`, whether its slice holds a nonzero."""
+        if mode not in self._occupied:
+            self._occupied[mode] = occupied_rows(self._tensor, mode)
+        return self._occupied[mode]
+
+    @cached_property
+    def occupied_on_device(self) -> dict[int, Array]:
+        """For each free mode, as a column."""
+        return {mode: self.kernels.upload(self.occupied(mode)[:, None]) for mode in self.free_modes}
+
+    @cached_property
+    def magnitude(self) -> float:
+        """Σ |x|."""
+        return float(np.abs(self._values).sum())
 
     @cached_property
     def total(self) -> float:
@@ -47,7 +83,7 @@ class Problem:
     @cached_property
     def unit(self) -> float:
         """What counts as one event: 1 for counts, and the mean value where the data are scaled below that."""
-        return min(1.0, self.total / len(self._values))
+        return min(1.0, self.total / self.nnz)
 
     @cached_property
     def noise(self) -> float:
@@ -59,8 +95,11 @@ class Problem:
         """The least change in the objective that means something."""
         return max(self.noise / 4, float(np.finfo(self.dtype).eps) * abs(objective))
 
-    @traced("phase", "objective")
     def objective(self, weights: Array, factors: Factors) -> float:
+        return self.exact_objective(weights, factors)
+
+    @traced("phase", "objective")
+    def exact_objective(self, weights: Array, factors: Factors) -> float:
         factors = [factors[0] * weights, *factors[1:]]
         if self.loss.counts:
             return self.divergence(self.column_sums(factors), self.kernels.log_ratio(factors))
@@ -102,8 +141,3 @@ class Problem:
         """`factor / norms`. A column that died takes its `previous` direction, so that it can come back."""
         dead = (norms == 0).astype(self.dtype)
         return factor / (norms + dead).astype(self.dtype) + previous * dead
-
-
-def product(arrays: Sequence[Array], without: int | None = None) -> Any:
-    """The elementwise product, leaving out the one at `without`."""
-    return reduce(mul, (array for n, array in enumerate(arrays) if n != without))

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gpucp.backends.protocol import Array, unstack
+from gpucp.backends.protocol import Array, product, unstack
 from gpucp.solvers.cg import Operator
-from gpucp.solvers.problem import Problem, product
+from gpucp.solvers.problem import Problem
 
 
 class SquaresMatrix:

@@ -45,6 +45,7 @@ def compile_kernel(function: Callable[..., Any], signature: tuple[Any, ...], tag
 def _fingerprint() -> str:
     digest = hashlib.sha256(repr(cpu_target.target_context.codegen().magic_tuple()).encode())
     here = Path(__file__).parent
-    for source in [*sorted(here.glob("*.py")), here.parents[1] / "losses.py"]:
+    shared = [here.parent / name for name in ("protocol.py", "sampler.py", "strata.py")]
+    for source in [*sorted(here.glob("*.py")), *shared, here.parents[1] / "losses.py"]:
         digest.update(source.read_bytes())
     return digest.hexdigest()[:12]

@@ -13,10 +13,12 @@ from gpucp.backends.cpu.layout import Layout, Plan, Side
 from gpucp.backends.cpu.library import library
 from gpucp.backends.cpu.line import LinePass
 from gpucp.backends.cpu.planning import make_plan
+from gpucp.backends.cpu.sampler import CpuSampler
 from gpucp.backends.cpu.threads import share_out
 from gpucp.backends.cpu.workspace import NO_TARGETS, Workspace
 from gpucp.backends.host import HostKernels
 from gpucp.backends.protocol import Array, Factors, Scalar
+from gpucp.dense import DenseTensor
 from gpucp.losses import Loss
 from gpucp.tensor import SparseTensor
 
@@ -136,6 +138,9 @@ class CpuKernels(HostKernels):
     def solve_rows(self, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
         solutions, failed = row_launches.solve_rows(hessians, rhs, free, damping, self.work.threads)
         return self._narrowed(solutions), failed
+
+    def sampler(self, data: SparseTensor | DenseTensor) -> CpuSampler:
+        return CpuSampler(self, data, self.work.rank, self.work.threads)
 
     def _pool_rows(self, indices: Array) -> Array:
         rows = np.array(indices, np.uint32, order="C")

@@ -7,9 +7,11 @@ from typing import Any
 import numba
 from numba import types
 
-from gpucp.backends.cpu import losses, passes, polynomials, row_systems, samples
+from gpucp.backends.cpu import descent, draws, losses, mirroring, passes, polynomials, row_systems, samples
 from gpucp.backends.cpu.compiling import compile_kernel
 from gpucp.backends.cpu.layout import Sources, Targets, Walk
+from gpucp.backends.sampler import Descent
+from gpucp.backends.strata import FibreLists, Fibres, Strata
 
 _SIZE, _SIZES, _COORDS = types.int64, types.int64[::1], types.uint32[:, ::1]
 
@@ -20,6 +22,14 @@ def _record(cls: type, *fields: Any) -> Any:
 
 _WALK = _record(Walk, _SIZE, _SIZES, _COORDS, _SIZES, types.uint16[::1], _COORDS)
 _TARGETS = _record(Targets, types.uint32[:, :, ::1], _COORDS, types.int64[:, ::1])
+
+# Of the sampling kernels, which exist in float64 alone.
+_REAL, _VECTOR, _MATRIX, _STACK = types.float64, types.float64[::1], types.float64[:, ::1], types.float64[:, :, ::1]
+_TABLE, _UNITS = types.int64[:, ::1], types.int32[:, ::1]
+_INDICES, _VALUES = _UNITS.copy(readonly=True), _VECTOR.copy(readonly=True)
+_SOURCE = _record(draws.Source, _SIZES, _INDICES, _VALUES, _SIZES, _SIZE, _SIZES, _SIZE)
+_FIBRES = _record(Fibres, _SIZE, types.uint32[::1], types.uint32[::1])
+_STRATA = _record(Strata, _SIZE, _REAL, _SIZE, _REAL, _SIZE)
 
 
 class Library:
@@ -75,6 +85,28 @@ class Library:
         real, vector, matrix, flag = self._real, self._real[::1], self._real[:, ::1], types.boolean
         systems = real[:, :, ::1], matrix, flag[:, ::1], vector, real
         return self._kernel(row_systems.cholesky_pass, _SIZE, _SIZE, *systems, vector, _SIZES, matrix, flag[::1])
+
+    @cached_property
+    def fill_sieve(self) -> Callable[..., Any]:
+        return self._kernel(draws.fill_sieve, _INDICES, _SIZES)
+
+    @cached_property
+    def draw(self) -> Callable[..., Any]:
+        scratch, sample = (types.int32[::1], _SIZES), (_UNITS, _VECTOR, _VECTOR)
+        return self._kernel(draws.draw_pass, _SOURCE, _FIBRES, _STRATA, _SIZE, *scratch, *sample)
+
+    @cached_property
+    def descent(self) -> Callable[..., Any]:
+        plan = _record(descent.Estimate, _SIZE, _REAL, _STRATA, types.boolean)
+        rule = _record(Descent, _REAL, _REAL, _REAL, types.boolean, _REAL, _REAL)
+        buffers = _record(descent.Buffers, *[_MATRIX] * 4, _STACK, _STACK, _MATRIX, _UNITS, _TABLE, _MATRIX, _MATRIX)
+        return self._kernel(descent.descent_pass, _SIZE, _TABLE, _SOURCE, _FIBRES, plan, rule, _VECTOR, _SIZES, buffers)
+
+    @cached_property
+    def mirror(self) -> Callable[..., Any]:
+        plans = _record(FibreLists, _COORDS, _COORDS, _SIZES), _MATRIX, _MATRIX
+        buffers = _record(mirroring.Buffers, *[_MATRIX] * 4, _UNITS, _TABLE, _TABLE, _COORDS, _MATRIX, _STACK)
+        return self._kernel(mirroring.mirror_pass, _SIZE, _TABLE, _SOURCE, *plans, _SIZES, _VECTOR, _SIZES, buffers)
 
     def _row_kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
         vector, matrix = self._real[::1], self._real[:, ::1]

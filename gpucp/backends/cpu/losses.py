@@ -7,12 +7,15 @@ import numpy as np
 
 from gpucp import losses
 from gpucp.backends.cpu.compiling import helper
+from gpucp.backends.cpu.elementary import exp, log
 from gpucp.backends.cpu.layout import Array, Targets, Walk
 from gpucp.backends.cpu.passes import batch_of, clear_slots, deliver, other_rows, scratch_blocks
-from gpucp.backends.cpu.rows import multiply_rows, sum_segments, take_dots
+from gpucp.backends.cpu.rows import Pointer, multiply_rows, sum_segments, take_dots
 from gpucp.backends.cpu.vectors import flush_denormals, pointer, restore_denormals, shift
+from gpucp.backends.protocol import ratio_limit
 from gpucp.losses import FLOOR, SERIES_BELOW
 
+_LIMIT = ratio_limit(np.float64)
 _GAUSSIAN, _HUBER, _POISSON, _POISSON_LOG, _TRUNCATED, _NEGATIVE_BINOMIAL, _ODDS, _LOGIT, _GAMMA, _RAYLEIGH, _BETA = (
     range(len(losses.COMPILED))
 )
@@ -57,6 +60,27 @@ def _terms(code: int, p: float, x: float, m: float) -> tuple[float, float, float
     power = low ** (p - 1)
     value = (x**p + ((p - 1) * m - p * x) * (power if m >= FLOOR else m ** (p - 1))) / (p * (p - 1))
     return value, power * (1 - ratio), power / low * (p - 1 - (p - 2) * ratio)
+
+
+@helper
+def take_slopes(
+    code: int, p: float, less_zero: bool, values: Pointer, model: Pointer, count: int, weights: Pointer
+) -> None:
+    """Multiply each weight by f′(x, m), or by f′(x, m) − f′(0, m). The first two cases vectorise; `_terms` doesn't."""
+    at_zero = 0.0 if less_zero else 1.0
+    if code == _POISSON:
+        for j in range(count):
+            weights[j] *= max(at_zero - values[j] / (FLOOR if model[j] < FLOOR else model[j]), -_LIMIT)
+    elif code == _BETA:
+        for j in range(count):
+            low = FLOOR if model[j] < FLOOR else model[j]
+            weights[j] *= min(max(exp((p - 1) * log(low)) * (at_zero - values[j] / low), -_LIMIT), _LIMIT)
+    else:
+        for j in range(count):
+            slope = 0.0
+            for term in range(int(values[j] != 0) if code == _TRUNCATED else 1 + less_zero):
+                slope += (1 - 2 * term) * _terms(code, p, values[j] * (1 - term), model[j])[1]
+            weights[j] *= min(max(slope, -_LIMIT), _LIMIT)
 
 
 def loss_pass(

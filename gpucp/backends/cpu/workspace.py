@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpucp.backends.cpu.layout import LONGEST_BATCH, Array, Layout, Outputs, Side, Sources, Table, Targets
 from gpucp.backends.cpu.library import library
@@ -133,8 +134,12 @@ class Workspace:
         run_together(kernel, [(first, last, *arguments) for first, last in pairwise(even_cuts(rows, threads))])
 
     def zeros(self, *shape: int) -> Array:
-        """Zeros that start on a cache line; NumPy promises only 16 bytes."""
-        size = math.prod(shape) * self.precision.itemsize
-        raw = np.zeros(size + LINE_BYTES, np.uint8)
-        skip = -raw.ctypes.data % LINE_BYTES
-        return raw[skip : skip + size].view(self.precision).reshape(shape)
+        return aligned_zeros(shape, self.precision)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Zeros that start on a cache line; NumPy promises only 16 bytes."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + LINE_BYTES, np.uint8)
+    skip = -raw.ctypes.data % LINE_BYTES
+    return raw[skip : skip + size].view(dtype).reshape(shape)

@@ -9,9 +9,11 @@ from numpy.typing import DTypeLike, NDArray
 
 from gpucp.backends.cuda import row_systems
 from gpucp.backends.cuda.resident import upload
+from gpucp.backends.cuda.sampler import CudaSampler
 from gpucp.backends.cuda.workspace import Workspace
 from gpucp.backends.precision import narrowed
 from gpucp.backends.protocol import Array, Factors, Scalar, unstack
+from gpucp.dense import DenseTensor
 from gpucp.losses import Loss
 from gpucp.tensor import SparseTensor
 
@@ -110,6 +112,9 @@ class CudaKernels:
     def solve_rows(self, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
         solutions, failed = row_systems.solve(self.work, hessians, rhs, free, damping)
         return narrowed(solutions, self.dtype), failed
+
+    def sampler(self, data: SparseTensor | DenseTensor) -> CudaSampler:
+        return CudaSampler(self, data, self.work)
 
     def _loaded(self, factors: Factors) -> Workspace:
         self.work.put_all(self.work.pool, factors)

@@ -1,5 +1,6 @@
 """The resident form of a tensor on a card: sorted COO, and a permutation per mode."""
 
+from contextlib import nullcontext
 from itertools import accumulate
 from typing import Any
 
@@ -7,8 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.protocol import Array
-from gpucp.errors import InputError, shape_text
+from gpucp.dense import slabs
+from gpucp.errors import InputError, is_on_gpu, real_array, shape_text
 from gpucp.tensor import SparseTensor
+
+_SLAB_CELLS = 2**22
 
 
 class Coordinates:
@@ -60,6 +64,18 @@ def upload(cupy: Any, array: NDArray[Any]) -> Array:
     on_device = cupy.empty(array.shape, array.dtype)
     if array.size:
         on_device.set(np.require(array, requirements="C"))
+    return on_device
+
+
+def upload_dense(cupy: Any, array: Any, precision: np.dtype[Any]) -> Array:
+    """In row-major order. An array that is on this card in that order and precision is used as it is."""
+    if is_on_gpu(array) and array.device.id == cupy.cuda.Device().id:
+        return cupy.ascontiguousarray(array, precision)
+    on_device = cupy.empty(array.shape, precision)
+    for slab in slabs(array.shape, _SLAB_CELLS):
+        with array.device if is_on_gpu(array) else nullcontext():
+            piece = np.ascontiguousarray(real_array("A dense tensor", array[slab]), precision)
+        on_device[slab].set(piece)
     return on_device
 
 

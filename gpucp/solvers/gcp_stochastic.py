@@ -1,0 +1,138 @@
+"""GCP with sampled gradients (Kolda and Hong, 2020): Adam, Adagrad and plain descent."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucp.backends.protocol import Array, unstack
+from gpucp.backends.sampler import TINY, Descent, Gradient, Moments
+from gpucp.backends.strata import AS_ZERO, LEAVE_OUT, LOOK_UP, make_strata
+from gpucp.dense import DenseTensor
+from gpucp.errors import InputError, real_number, whole_number
+from gpucp.losses import Poisson
+from gpucp.solvers.epochs import EpochState, Stochastic
+from gpucp.solvers.points import only_free
+from gpucp.solvers.problem import Problem
+
+_OVERLAPS = {"uniform": LOOK_UP, "stratified": LEAVE_OUT, "semi-stratified": AS_ZERO}
+_FEWEST_SAMPLES = 1000
+_SAMPLES_PER_ROW = 2
+_MOST_STEPS, _FEWEST_STEPS = 1000, 20
+_PASSES = 20  # An epoch draws each nonzero about this often.
+_PROBES = 20
+_KEEP, _FLOOR = 0.5, 1e-6
+ROW, OWN, MODE = 1.0, 0.0, 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampledGCP(Stochastic):
+    sampling: str | None = None
+    nonzeros: int | None = None
+    zeros: int | None = None
+
+    relative_rate: ClassVar[float]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sampling is not None and not (isinstance(self.sampling, str) and self.sampling in _OVERLAPS):
+            raise InputError(f"Unknown sampling {self.sampling!r}. The kinds are: {', '.join(_OVERLAPS)}.")
+        for option in ("nonzeros", "zeros"):
+            if getattr(self, option) is not None:
+                whole_number(option, getattr(self, option), 1)
+
+    @property
+    def samples_dense(self) -> bool:
+        return self.sampling in (None, "uniform")
+
+    def plan(self, problem: Problem) -> Gradient:
+        loss, cells = problem.loss, math.prod(problem.shape)
+        rows = sum(int(problem.occupied(mode).sum()) for mode in problem.free_modes)
+        nonzeros = self.nonzeros or max(_FEWEST_SAMPLES, _SAMPLES_PER_ROW * rows)
+        zeros = self.zeros or nonzeros
+        if self.sampling == "uniform" or isinstance(problem.data, DenseTensor):
+            return Gradient(loss, make_strata(0, 0, nonzeros + zeros, cells, LOOK_UP), False)
+        if loss == Poisson() and self.zeros is None and self.sampling != "stratified":
+            return Gradient(loss, make_strata(nonzeros, problem.nnz, 0, cells, AS_ZERO), True)
+        if loss.ignores_zeros or problem.nnz == cells:
+            return Gradient(loss, make_strata(nonzeros, problem.nnz, 0, cells, LEAVE_OUT), False)
+        overlap = _OVERLAPS[self.sampling or "stratified"]
+        return Gradient(loss, make_strata(nonzeros, problem.nnz, zeros, cells, overlap), False)
+
+    def default_steps(self, problem: Problem) -> int:
+        return min(max(_PASSES * problem.nnz // self.plan(problem).strata.size, _FEWEST_STEPS), _MOST_STEPS)
+
+    def first_memory(self, problem: Problem, x: Array) -> tuple[Array, ...]:
+        return problem.xp.zeros_like(x), problem.xp.zeros_like(x)
+
+    def descend(
+        self,
+        problem: Problem,
+        state: EpochState,
+        keys: NDArray[Any],
+        averaging: tuple[float, float, float],
+        corrections: NDArray[Any] | float = 1.0,
+        memory: tuple[Array, ...] | None = None,
+    ) -> Moments:
+        scales, rate = self._scales(problem, state.x)
+        keep, floor = (_KEEP, _FLOOR) if problem.loss.nonnegative else (0.0, 0.0)
+        momentum, decay, gain = map(float, averaging)
+        rule = Descent(momentum, decay, gain, problem.nonnegative, keep, floor)
+        rates = np.full(len(keys), rate * state.cut) * corrections
+        start = Moments(state.x, *(memory or state.memory))
+        return problem.sampler.descend(start, scales, self.plan(problem), rule, rates, keys)
+
+    def _scales(self, problem: Problem, x: Array) -> tuple[Array, float]:
+        xp = problem.xp
+        scales = xp.abs(x)
+        if self.rate is not None:
+            typical = float(scales.mean()) + TINY
+            return only_free(problem, typical * xp.ones_like(x)), self.rate / typical
+        for block in unstack(scales, problem.shape):
+            block[...] = OWN * block + ROW * (block.sum(axis=1) / x.shape[1])[:, None] + MODE * block.mean()
+        return only_free(problem, scales), self.relative_rate
+
+
+@dataclass(frozen=True, kw_only=True)
+class GCPAdam(SampledGCP):
+    beta1: float = 0.9
+    beta2: float = 0.999
+
+    name = "gcp-adam"
+    relative_rate = 0.03
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for option in ("beta1", "beta2"):
+            if real_number(option, getattr(self, option)) >= 1:
+                raise InputError(f"{option} must be below 1, not {getattr(self, option)!r}.")
+
+    def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> Moments:
+        t, beta1, beta2 = state.steps + np.arange(1.0, len(keys) + 1), float(self.beta1), float(self.beta2)
+        return self.descend(problem, state, keys, (beta1, beta2, 1 - beta2), np.sqrt(1 - beta2**t) / (1 - beta1**t))
+
+
+@dataclass(frozen=True, kw_only=True)
+class GCPAdagrad(SampledGCP):
+    name = "gcp-adagrad"
+    relative_rate = 0.5
+
+    def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> Moments:
+        return self.descend(problem, state, keys, (0.0, 1.0, 1.0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class GCPSGD(SampledGCP):
+    name = "gcp-sgd"
+    relative_rate = 0.03
+
+    def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> Moments:
+        xp, first = problem.xp, state.memory[0]
+        if self.rate is not None:
+            return self.descend(problem, state, keys, (0, 1, 0), memory=(first, xp.ones_like(first)))
+        squares = self.descend(problem, state, keys[:_PROBES] ^ 1, (0, 1, 1 / _PROBES), 0.0, (first, 0 * first)).second
+        for block in unstack(squares, problem.shape):
+            block[...] = (block.sum(axis=1) / first.shape[1])[:, None] + block.mean()
+        return self.descend(problem, state, keys, (0, 1, 0), memory=(first, squares))

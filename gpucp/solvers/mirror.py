@@ -1,0 +1,109 @@
+"""Fibre-sampled stochastic mirror descent for the β-divergence (Pu, Ibrahim, Fu and Hong, 2021)."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucp.backends.protocol import Array
+from gpucp.backends.sampler import Mirroring, MirrorPlan
+from gpucp.backends.strata import LEAVE_OUT, LOOK_UP, Strata, make_strata
+from gpucp.dense import DenseTensor
+from gpucp.errors import InputError, real_number, whole_number
+from gpucp.losses import Beta, Gamma, Gaussian, Loss, Poisson
+from gpucp.solvers.epochs import FLOOR_SHARE, EpochState, Stochastic
+from gpucp.solvers.problem import Problem
+
+_BETAS: dict[Loss, float] = {Gamma(): 0.0, Poisson(): 1.0, Gaussian(): 2.0}
+_POWERS = {"log": 0.0, "entropy": 1.0}
+_FEWEST_FIBRES, _FIBRES_PER_COMPONENT = 40, 2
+_NONZEROS_PER_ROW = 20
+_SLOWEST_AVERAGE = 0.1
+_MOST_STEPS, _FEWEST_STEPS = 300, 30
+_PASSES = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mirror(Stochastic):
+    """Each step draws a mode and `fibres` of its fibres, and moves that factor by rate / t^`rate_power`.
+
+    `phi` is "log" (−log y), "entropy" (y log y), or a number p outside 0 to 1 for y^p. None takes the one that fits
+    the loss. The columns of the modes in `simplex` keep their sums, which needs "entropy".
+    """
+
+    fibres: int | None = None
+    phi: str | float | None = None
+    simplex: tuple[int, ...] = ()
+    rate_power: float = 0.02
+
+    name = "mirror"
+    only_nonnegative = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.fibres is not None:
+            whole_number("fibres", self.fibres, 1)
+        real_number("rate_power", self.rate_power)
+        if isinstance(self.simplex, str) or not isinstance(self.simplex, Iterable):
+            raise InputError(f"simplex must be a sequence of mode numbers, such as (0, 2), not {self.simplex!r}.")
+        object.__setattr__(self, "simplex", tuple(whole_number("Each of simplex", n, 0) for n in self.simplex))
+        phi = self.phi
+        is_power = isinstance(phi, Real) and math.isfinite(phi) and not 0 <= float(phi) <= 1
+        if not (phi is None or is_power or (isinstance(phi, str) and phi in _POWERS)):
+            raise InputError(f"phi must be 'log', 'entropy', or a power below 0 or above 1, not {phi!r}.")
+        if self.simplex and phi not in (None, "entropy"):
+            raise InputError(f"On the simplex only phi='entropy' has a closed form, not {phi!r}.")
+
+    def takes(self, loss: Loss) -> bool:
+        return isinstance(loss, Beta) or loss in _BETAS
+
+    def check(self, order: int) -> None:
+        if max(self.simplex, default=0) >= order:
+            raise InputError(f"simplex holds {max(self.simplex)}, but the modes are numbered 0 to {order - 1}.")
+
+    def first_memory(self, problem: Problem, x: Array) -> tuple[Array, ...]:
+        return (problem.xp.zeros_like(x),)
+
+    def default_steps(self, problem: Problem) -> int:
+        share = max(self._strata(problem, mode)[1] for mode in problem.free_modes)
+        return min(max(round(_PASSES * len(problem.free_modes) / share), _FEWEST_STEPS), _MOST_STEPS)
+
+    def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> tuple[Array, ...]:
+        floor = FLOOR_SHARE * float(state.x.mean())
+        plans = [self._plan(problem, mode, floor) for mode in range(len(problem.shape))]
+        modes = np.array(problem.free_modes)[keys % len(problem.free_modes)]
+        t = state.steps + np.arange(1.0, len(keys) + 1)
+        rates = state.cut * float(self.rate or 1) * t ** -float(self.rate_power)
+        return problem.sampler.mirror(state.x, state.memory[0], plans, modes, rates, keys)
+
+    def _strata(self, problem: Problem, mode: int) -> tuple[Strata, float]:
+        """And the share of the data that they draw. Uniform fibres of a sparse tensor would nearly all be empty."""
+        every = math.prod(problem.shape) // problem.shape[mode]
+        wanted = max(_FEWEST_FIBRES, _FIBRES_PER_COMPONENT * problem.rank)
+        dense = isinstance(problem.data, DenseTensor)
+        listed = every if dense else int(problem.sampler.fibre_lists().counts[mode])
+        fibres = self.fibres or max(
+            wanted, _NONZEROS_PER_ROW * int(problem.occupied(mode).sum()) * listed // problem.nnz
+        )
+        if dense:
+            strata = make_strata(0, 0, fibres, every, LOOK_UP)
+        else:
+            strata = make_strata(fibres, listed, fibres if listed < every else 0, every, LEAVE_OUT)
+        return strata, min(1.0, fibres / listed)
+
+    def _plan(self, problem: Problem, mode: int, floor: float) -> MirrorPlan:
+        beta, (strata, share) = _BETAS.get(problem.loss, problem.loss.parameter), self._strata(problem, mode)
+        # Lemma 1 gives a finite scale for the φ that is the loss's convex part. For others, one that bounds the step.
+        fitting = beta - 1 if beta <= 1 else beta
+        phi = "entropy" if self.simplex else self.phi
+        power = fitting if phi is None else _POWERS[phi] if isinstance(phi, str) else float(phi)
+        mixed_p, mixed_n = max(beta - 1, 0.0), max(2 - beta, 0.0)
+        by_lemma = power == fitting and not 1 < beta < 2
+        either = 0.0 if by_lemma else max(mixed_p + mixed_n, abs(power - 1))
+        newest, least = max(share, _SLOWEST_AVERAGE), (1 - share) * (mixed_p + mixed_n)
+        rule = Mirroring(beta, power, mixed_p, mixed_n, either, newest, least, floor, mode in self.simplex)
+        return MirrorPlan(strata, rule)

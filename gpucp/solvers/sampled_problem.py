@@ -1,0 +1,98 @@
+"""The problems of methods that only sample: their objective may be an estimate, and their tensor a dense array."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucp.backends.cells import MOST_CELLS, KhatriRao, loss_at, visits_cells
+from gpucp.backends.protocol import Array, Factors, Kernels, product
+from gpucp.backends.sampler import Sample
+from gpucp.backends.strata import LEAVE_OUT, LOOK_UP, Strata, make_strata, random_key
+from gpucp.dense import DenseTensor, slabs
+from gpucp.losses import Gaussian, Loss
+from gpucp.solvers.problem import Problem
+from gpucp.tensor import SparseTensor
+from gpucp.tracing import traced
+
+_CHECK_SAMPLES = 100_000
+_CHECK_SAMPLES_PER_ROW = 20
+
+
+class EstimatedProblem(Problem):
+    """`objective` is estimated on one sample, which is the same for every start and epoch."""
+
+    estimates = True
+
+    def __init__(
+        self,
+        tensor: SparseTensor,
+        kernels: Kernels,
+        loss: Loss,
+        samples: int | None = None,
+        key: int = 0,
+        **options: Any,
+    ) -> None:
+        super().__init__(tensor, kernels, loss, **options)
+        self._samples, self._key = samples, key
+        self.within_reach = math.prod(self.shape) <= MOST_CELLS or not visits_cells(tensor, loss)
+
+    @traced("phase", "estimate of the objective")
+    def objective(self, weights: Array, factors: Factors) -> float:
+        indices, values, sample_weights = self._sample
+        m = self.kernels.model_values([factors[0] * weights, *factors[1:]], indices).astype(np.float64, copy=False)
+        total = float(self._summed(self.loss, values, m, sample_weights))
+        return total if math.isfinite(total) else math.inf
+
+    def _strata(self, samples: int) -> Strata:
+        cells = math.prod(self.shape)
+        zeros = 0 if self.loss.ignores_zeros or self.nnz == cells else samples
+        return make_strata(samples, self.nnz, zeros, cells, LEAVE_OUT)
+
+    @cached_property
+    def _sample(self) -> Sample:
+        samples = self._samples or max(_CHECK_SAMPLES, _CHECK_SAMPLES_PER_ROW * max(self.shape))
+        return self.sampler.draw(self._strata(samples), random_key(self._key, 0))
+
+    @np.errstate(all="ignore")
+    def _summed(self, loss: Loss, x: Array, m: Array, weights: Array = None) -> Array:
+        terms = loss_at(loss, loss.value, x, m)
+        if loss.ignores_zeros:
+            terms = self.xp.where(x != 0, terms, 0)
+        return (terms if weights is None else self.xp.where(weights > 0, weights * terms, 0)).sum()
+
+
+class DenseProblem(EstimatedProblem):
+    """The kernels hold only the array's outline, so of them it uses the sampler and model values alone."""
+
+    def __init__(self, dense: DenseTensor, kernels: Kernels, loss: Loss, **options: Any) -> None:
+        super().__init__(dense.outline, kernels, loss, **options)
+        self.data = self._dense = dense
+        self.nnz, self.total, self.magnitude = dense.nnz, dense.total, dense.magnitude
+        self.squared_norm = dense.squared_norm
+        self.within_reach = True
+
+    def occupied(self, mode: int) -> NDArray[np.bool_]:
+        return self._dense.occupied[mode]
+
+    @traced("phase", "objective")
+    def exact_objective(self, weights: Array, factors: Factors) -> float:
+        return self._over_all_cells(self.loss, [factors[0] * weights, *factors[1:]])
+
+    def least_squares(self, factors: Factors) -> float:
+        return self._over_all_cells(Gaussian(), factors)
+
+    def _strata(self, samples: int) -> Strata:
+        return make_strata(0, 0, samples, math.prod(self.shape), LOOK_UP)
+
+    @np.errstate(all="ignore")
+    def _over_all_cells(self, loss: Loss, factors: Factors) -> float:
+        wide, total, after = [factor.astype(np.float64, copy=False) for factor in factors], 0.0, None
+        for slab in slabs(self.shape, self.kernels.tile_cells):
+            if after is None:
+                after = KhatriRao([self.xp.ones((1, wide[0].shape[1])), *wide[len(slab) :]]).table.T
+            m = product([factor[index] for factor, index in zip(wide, slab, strict=False)]) @ after
+            total = total + self._summed(loss, self.sampler.array[slab].astype(np.float64).reshape(*m.shape), m)
+        return float(total) if math.isfinite(total) else math.inf

@@ -1,0 +1,55 @@
+"""Restarted CP-APR with SVDrop (Myers and Dunlavy, 2023, Algorithms 6.1 and 6.2)."""
+
+from dataclasses import dataclass, replace
+
+from gpucp.backends.protocol import Array, Factors
+from gpucp.backends.strata import random_key
+from gpucp.errors import InputError, real_number, whole_number
+from gpucp.solvers.mu import MU, MUState, Watcher
+from gpucp.solvers.problem import Problem
+from gpucp.solvers.unfoldings import RankWatch
+
+
+class _RankDropped(Exception):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class SVDrop(MU):
+    """`MU`, which starts again from a random model once it is heading for one of lower rank.
+
+    The sign of that is the R-th singular value of the unfolding along the mode being updated falling by more than the
+    factor `gamma` in `tau` inner steps. After `max_restarts` it is no longer watched.
+    """
+
+    tau: int = 2
+    gamma: float = 1e6
+    max_restarts: int = 10
+
+    name = "svdrop"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if whole_number("tau", self.tau, 1) > self.inner:
+            raise InputError(f"tau ({self.tau}) counts inner steps, and so can't be more than inner ({self.inner}).")
+        if real_number("gamma", self.gamma) <= 1:
+            raise InputError(f"gamma, the factor by which a singular value falls, must be above 1, not {self.gamma}.")
+        whole_number("max_restarts", self.max_restarts, 0)
+
+    def step(self, problem: Problem, state: MUState) -> MUState:
+        if state.restarts >= self.max_restarts:
+            return super().step(problem, state)
+        try:
+            return self.sweep(problem, state, lambda factors, mode: self._watcher(problem, factors, mode))
+        except _RankDropped:
+            fresh = problem.random_start(random_key(state.key, 0))
+            return self.start(problem, replace(fresh, restarts=state.restarts + 1, settled=False))
+
+    def _watcher(self, problem: Problem, factors: Factors, mode: int) -> Watcher:
+        watch = RankWatch(problem, factors, mode)
+
+        def see(factor: Array, updates: int) -> None:
+            if updates % self.tau == 0 and watch.fall(factor) > self.gamma:
+                raise _RankDropped
+
+        return see

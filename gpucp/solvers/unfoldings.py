@@ -1,0 +1,45 @@
+"""The singular values of a model's unfoldings, from its factors alone."""
+
+from functools import cached_property, reduce
+
+import numpy as np
+
+from gpucp.backends.protocol import Array, Factors
+from gpucp.solvers.problem import Problem
+from gpucp.tracing import traced
+
+
+class RankWatch:
+    """σ_R of the unfolding A Kᵀ along one mode, as A changes and the Khatri-Rao product K of the others stays.
+
+    With K = Q T, those are the singular values of A Tᵀ. Gram matrices would square the condition number, and so
+    couldn't show a fall by a million.
+    """
+
+    def __init__(self, problem: Problem, factors: Factors, mode: int) -> None:
+        self._xp, self._others = problem.xp, [factor for n, factor in enumerate(factors) if n != mode]
+        self._noise, self._last = float(np.finfo(problem.dtype).eps), 0.0
+
+    @traced("phase", "singular values")
+    def fall(self, factor: Array) -> float:
+        """The last σ_R over this one, or 0 the first time. An unfolding too small to have rank R never falls."""
+        rank = factor.shape[1]
+        if len(factor) < rank or len(self._triangle) < rank:
+            return 0.0
+        values = self.singular_values(factor)
+        # Below rounding error, a change means nothing.
+        before, self._last = self._last, float(values[-1] + self._noise * values[0])
+        return before / self._last if self._last else 0.0
+
+    def singular_values(self, factor: Array) -> Array:
+        return self._xp.linalg.svd(factor @ self._triangle.T, compute_uv=False)
+
+    @cached_property
+    def _triangle(self) -> Array:
+        """T, built one mode at a time: (Q₁ R₁) ⊙ (Q₂ R₂) = (Q₁ ⊗ Q₂)(R₁ ⊙ R₂)."""
+
+        def short(matrix: Array) -> Array:
+            wide = matrix.astype(np.float64, copy=False)
+            return self._xp.linalg.qr(wide, mode="r") if len(wide) > wide.shape[1] else wide
+
+        return reduce(lambda a, b: short((a[:, None] * b).reshape(-1, a.shape[1])), map(short, self._others))
