@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gpucp import peers
 from gpucp.coordinates import checked_coordinates
 from gpucp.describing import describe_components
 from gpucp.errors import InputError, real_array, shape_text, whole_number
@@ -68,6 +69,7 @@ class CPModel:
         self.method: str | None = None
         self.history: tuple[Record, ...] = ()
         self._objective: float | None = None  # Under a ridge it isn't the lowest of the history.
+        self._recipe, self._estimated = None, False
 
     @property
     def rank(self) -> int:
@@ -97,10 +99,32 @@ class CPModel:
         return describe_components(self.weights, self.factors, self.labels, self.mode_names, counts=counts, top=top)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned `.npz` file to exactly `path`, whole or not at all. `load_model` reads it."""
+        """Write a versioned `.npz` file to exactly `path`, whole or not at all. `load_model` reads it.
+
+        A name that ends in `.ktensor` or `.ktns`, with or without `.gz`, gets Tensor Toolbox text, which holds only
+        the weights and factors.
+        """
         from gpucp.io.model_files import save_model  # That module is built on this one.
 
         save_model(self, path)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a table for spreadsheets: a column per component, a row of weights, and a row per label."""
+        from gpucp.io.factor_table import write_factor_table  # That module is built on this one.
+
+        write_factor_table(self._checked_copy(), path)
+
+    def to_pyttb(self) -> Any:
+        """A copy as a `pyttb.ktensor`."""
+        return peers.pyttb_ktensor(*self._checked_copy())
+
+    def to_tensorly(self) -> Any:
+        """A copy as a TensorLy `CPTensor`, in the arrays of TensorLy's current back end."""
+        return peers.tensorly_cp_tensor(*self._checked_copy())
+
+    def _checked_copy(self) -> "CPModel":
+        """The attributes can be written to, so what leaves the program is checked again."""
+        return CPModel(self.weights, self.factors, loss=self.loss, labels=self.labels, mode_names=self.mode_names)
 
     def _known_loss(self) -> Loss:
         """Of a custom loss, a model keeps only the name."""
@@ -113,8 +137,14 @@ class CPModel:
         return f"CPModel(shape={shape_text(self.shape)}, rank={self.rank}, loss={self.loss!r})"
 
 
+def from_peer(obj: object) -> object:
+    """A `CPModel` for a pyttb `ktensor` or a TensorLy `CPTensor`; anything else as it is."""
+    parts = peers.weights_and_factors(obj)
+    return obj if parts is None else CPModel(*parts)
+
+
 def _finite_copy(name: str, value: ArrayLike) -> NDArray[np.float64]:
-    array = np.array(real_array(name, value), np.float64, order="C")
+    array = np.array(real_array(name, peers.unwrapped(value)), np.float64, order="C")
     finite = np.isfinite(array)
     if not finite.all():
         at = tuple(map(int, np.unravel_index(finite.argmin(), array.shape)))

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gpucp import peers
 from gpucp.coordinates import checked_coordinates, checked_shape, sort_and_sum
 from gpucp.errors import InputError, is_on_gpu, real_array, shape_text
 from gpucp.labels import Labels, checked_labels, checked_mode_names
@@ -89,6 +90,18 @@ class SparseTensor:
         """Free the copies that back ends keep between fits. The next fit makes them again."""
         self._residents.clear()
 
+    def to_pyttb(self) -> Any:
+        """A copy as a `pyttb.sptensor`."""
+        return peers.pyttb_sptensor(self._indices, self._values, self._shape)
+
+    def to_pydata(self) -> Any:
+        """A copy as a pydata `sparse.COO`."""
+        return peers.pydata_coo(self._indices, self._values, self._shape)
+
+    def to_torch(self) -> Any:
+        """A copy as a coalesced sparse COO tensor of PyTorch, in float64 on the CPU."""
+        return peers.torch_coo(self._indices, self._values, self._shape)
+
     def _resident(self, owner: str, key: Hashable, build: Callable[[], Resident]) -> Resident:
         """The copy that `owner` made for `key`. Each owner keeps one, so that memory stays bounded."""
         held_key, held = self._residents.get(owner, (None, None))
@@ -115,22 +128,23 @@ class SparseTensor:
 
 
 def as_tensor(obj: Any) -> SparseTensor:
-    """A `SparseTensor` from a dense NumPy or CuPy array (or nested lists), or a SciPy or cupyx sparse one.
+    """A `SparseTensor` from another library's array, dense or sparse.
+
+    Those are nested lists, NumPy, CuPy, SciPy and cupyx sparse, pydata `sparse`, PyTorch in any layout, and pyttb's
+    `sptensor` and `tensor`.
 
     >>> as_tensor([[0, 2], [1, 0]])
     SparseTensor(shape=2 x 2, nnz=2)
     """
     if isinstance(obj, SparseTensor):
         return obj
-    if _is_sparse(obj, "cupyx.scipy.sparse"):
-        obj = obj.get()
-    if _is_sparse(obj, "scipy.sparse"):
-        coo = obj.tocoo(copy=True)
-        return SparseTensor(np.column_stack(coo.coords), coo.data, coo.shape)
+    if (entries := peers.sparse_entries(obj)) is not None:
+        return SparseTensor(*entries)
+    obj = peers.unwrapped(obj)
     if not isinstance(obj, list | tuple) and not hasattr(obj, "__array__") and not is_on_gpu(obj):
         raise InputError(
-            f"Can't make a tensor from {type(obj).__name__}. Pass a SparseTensor, a NumPy or CuPy array, or a SciPy "
-            "or cupyx sparse array; read a file with read_tensor."
+            f"Can't make a tensor from {type(obj).__name__}. Pass a SparseTensor, or a dense or sparse array of NumPy, "
+            "CuPy, SciPy, pydata sparse, PyTorch or pyttb; read a file with read_tensor."
         )
     dense: Any = obj if is_on_gpu(obj) else real_array("A dense tensor", obj)
     if dense.size == 0:
@@ -142,11 +156,6 @@ def as_tensor(obj: Any) -> SparseTensor:
         nonzero = dense != 0
         xp = sys.modules["cupy"] if is_on_gpu(dense) else np
         return SparseTensor(xp.argwhere(nonzero), dense[nonzero], dense.shape)
-
-
-def _is_sparse(obj: object, module: str) -> bool:
-    """Whoever holds such an array has imported its module already; nobody else should wait for that."""
-    return (sparse := sys.modules.get(module)) is not None and bool(sparse.issparse(obj))
 
 
 def holds_counts(tensor: SparseTensor) -> bool:

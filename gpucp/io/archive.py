@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.errors import InputError
+from gpucp.io.messages import damaged, wrong_kind
 from gpucp.io.paths import PathLike, reading, writing
 
 Content = TypeVar("Content")
 Arrays = Mapping[str, NDArray[Any]]
 
 VERSIONS = {"tensor": 1, "model": 1}
-_READERS = {"tensor": "read_tensor", "model": "load_model"}
 # What zipfile, NumPy's reader and our own checks raise on bytes that aren't what they should be.
-_DAMAGE = (
+DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, SyntaxError, TokenError,
     AttributeError, LookupError, TypeError, ValueError,
 )  # fmt: skip
@@ -41,6 +41,11 @@ def is_archive(start: bytes) -> bool:
     return start.startswith(b"PK")
 
 
+def is_bare_model(archive: Arrays) -> bool:
+    """Just `weights`, `factor0`, `factor1` and so on, as any program can write them with `numpy.savez`."""
+    return len(archive) > 2 and set(archive) == {"weights", *(f"factor{mode}" for mode in range(len(archive) - 1))}
+
+
 def archive_kind(path: Path) -> str | None:
     """What one of our files holds, or None if it isn't a zip archive."""
     if not path.is_file():  # A look into a pipe would use up its first bytes.
@@ -54,7 +59,9 @@ def archive_kind(path: Path) -> str | None:
 def read_archive(path: Path, kind: str, build: Callable[[dict[str, Any], Arrays], Content]) -> Content:
     def unpack(archive: Arrays) -> Content:
         if (found := _kind(path, archive)) != kind:
-            raise _Refusal(f"{path}: this file holds a {found}, not a {kind}. Read it with {_READERS[found]}.")
+            raise _Refusal(wrong_kind(path, found))
+        if is_bare_model(archive):
+            return build({}, archive)
         if (version := int(archive["format_version"])) > VERSIONS[kind]:
             raise _Refusal(
                 f"{path}: this {kind} file has format version {version}, newer than the version {VERSIONS[kind]} "
@@ -72,7 +79,7 @@ class _Refusal(Exception):
 
 
 def _kind(path: Path, archive: Arrays) -> str:
-    kind = str(archive.get("format", "")).removeprefix("gpucp-")
+    kind = "model" if is_bare_model(archive) else str(archive.get("format", "")).removeprefix("gpucp-")
     if kind not in VERSIONS:
         raise _Refusal(f"{path}: this is not a tensor or model file that gpucp wrote, or it is damaged.")
     return kind
@@ -81,11 +88,9 @@ def _kind(path: Path, archive: Arrays) -> str:
 def _opened(path: Path, kind: str, use: Callable[[Arrays], Content]) -> Content:
     with reading(path) as file:
         try:
-            if not is_archive(file.peek(2)):
-                raise _Refusal(f"{path}: this is not a {kind} file (.npz) that gpucp wrote, or it is damaged.")
             with np.load(file, allow_pickle=False) as archive:
                 return use(archive)
         except _Refusal as refusal:
             raise InputError(str(refusal)) from None
-        except _DAMAGE as error:
-            raise InputError(f"{path}: this {kind} file is damaged or cut off ({str(error).rstrip('.')}).") from None
+        except DAMAGE as error:
+            raise InputError(damaged(path, kind, error)) from None

@@ -1,6 +1,7 @@
-"""Parsing lines of indices and a value: fast where they are regular, with the line's number where they are wrong."""
+"""Parsing lines of numbers: fast where they are regular, with the line's number where they are wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,34 +11,93 @@ import polars as pl
 from numpy.typing import NDArray
 
 from gpucp.errors import InputError
+from gpucp.io.assembly import Entries
+from gpucp.io.lines import COMMENT, Piece
+from gpucp.io.messages import counted, quoted
 
 _EXACT_IN_FLOAT = 2**53
 
 
 @dataclass(frozen=True)
-class Entries:
-    indices: NDArray[Any]  # (count, order), as written.
-    values: NDArray[np.float64]
-    lines: Sequence[int] | NDArray[Any]
+class Layout:
+    """What each line of entries holds."""
+
+    order: int
+    authority: str  # Where that is known from, as in "line 1 has".
+    valued: bool = True  # If not, a line holds only indices, and stands for a 1.
 
     @property
-    def order(self) -> int:
-        return int(self.indices.shape[1])
+    def fields(self) -> int:
+        return self.order + self.valued
 
 
-def parse_entries(path: Path, first_line: int, text: str, earlier: Entries | None) -> Entries | None:
-    """The entries in a piece of whole lines, or None if it has only comments and blank lines."""
-    return _parse_regular(first_line, text, earlier) or _parse_any(path, first_line, text, earlier)
+@dataclass(frozen=True)
+class Values:
+    """Numbers in the order of the file, and the lines that held them."""
+
+    values: NDArray[np.float64]
+    lines: NDArray[np.int64]
+    per_line: NDArray[np.int64]
+
+    def line_of(self, position: int) -> int:
+        return int(self.lines[np.searchsorted(self.per_line.cumsum(), position, side="right")])
 
 
-def _parse_regular(first_line: int, text: str, earlier: Entries | None) -> Entries | None:
+def read_entries(path: Path, pieces: Iterator[Piece], layout: Layout) -> list[Entries]:
+    """Each piece is parsed while the next is read and unpacked."""
+    parts: list[Entries] = []
+
+    def parse(first_line: int, text: str) -> None:
+        if entries := _parse_regular(first_line, text, layout) or _parse_any(path, first_line, text, layout):
+            parts.append(entries)
+
+    with ThreadPoolExecutor(1) as parser:
+        piece = next(pieces, None)
+        while piece:
+            parsed = parser.submit(parse, *piece)
+            try:
+                piece = next(pieces, None)
+            finally:
+                parsed.result()  # Of two faults, the one earlier in the file is raised.
+    return parts
+
+
+def read_values(path: Path, pieces: Iterator[Piece], count: int, authority: str) -> Values:
+    """Exactly `count` numbers, any number to a line. Memory follows the file, not what its header claims."""
+    parts = [Values(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))]
+    missing = count
+    for first_line, text in pieces:
+        part = _parse_values(path, first_line, text)
+        if len(part.values) > missing:
+            raise InputError(f"{path}, line {part.line_of(missing)}: more values than the {count:,} that {authority}.")
+        missing -= len(part.values)
+        parts.append(part)
+    if missing:
+        raise InputError(
+            f"{path}: {authority} {counted(count, 'value')}, but {count - missing:,} follow; the file is cut off or "
+            "its header is wrong."
+        )
+    return Values(*(np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])))
+
+
+def _parse_values(path: Path, first_line: int, text: str) -> Values:
+    lines, fields = _split(first_line, text)
+    texts = fields.list.explode() if len(fields) else pl.Series(dtype=pl.String)
+    numbers = texts.cast(pl.Float64, strict=False)
+    parsed = Values(numbers.to_numpy(), lines, fields.list.len().to_numpy().astype(np.int64))
+    if not (finite := np.isfinite(parsed.values)).all():
+        at = int(finite.argmin())
+        raise InputError(f"{path}, line {parsed.line_of(at)}: {_bad_value(texts[at], numbers[at])}.")
+    return parsed
+
+
+def _parse_regular(first_line: int, text: str, layout: Layout) -> Entries | None:
     """Lines with one space or one tab between plain numbers and nothing else; None for any other piece."""
     first = text[: text.index("\n")]
     separator = "\t" if "\t" in first else " "
-    order = first.count(separator)
-    if order < 2 or (earlier and order != earlier.order):
+    if first.count(separator) != layout.fields - 1:
         return None
-    schema = {**{f"index{mode}": pl.Int32 for mode in range(order)}, "value": pl.Float64}
+    schema = {str(field): pl.Int32 if field < layout.order else pl.Float64 for field in range(layout.fields)}
     data = text.encode()
     try:
         frame = pl.read_csv(data, has_header=False, separator=separator, schema=schema, quote_char=None)
@@ -46,38 +106,37 @@ def _parse_regular(first_line: int, text: str, earlier: Entries | None) -> Entri
     # Polars forgives some blank lines and spare fields, which the count of separators and lines gives away.
     characters = np.frombuffer(data, np.uint8)
     lines, gaps = (np.count_nonzero(characters == ord(mark)) for mark in ("\n", separator))
-    if len(frame) != lines or gaps != order * lines or any(frame.null_count().row(0)):
+    if len(frame) != lines or gaps != (layout.fields - 1) * lines or any(frame.null_count().row(0)):
         return None
-    values = frame["value"].to_numpy()
+    values = frame.to_series(layout.order).to_numpy() if layout.valued else np.ones(lines)
     if not np.isfinite(values).all():
         return None
-    return Entries(frame.drop("value").to_numpy(order="c"), values, range(first_line, first_line + lines))
+    return Entries(frame[:, : layout.order].to_numpy(order="c"), values, range(first_line, first_line + lines))
 
 
-def _parse_any(path: Path, first_line: int, text: str, earlier: Entries | None) -> Entries | None:
-    """Any run of white space parts fields, and `#` starts a comment."""
-    content = pl.col("text").str.replace("#.*", "").str.extract_all(r"[^\s\x{FEFF}]+")
+def _split(first_line: int, text: str) -> tuple[NDArray[np.int64], pl.Series]:
+    """The number and the fields of each line that has any. Any run of white space parts fields."""
+    content = pl.col("text").str.replace(COMMENT, "").str.extract_all(r"[^\s\x{FEFF}]+")
     frame = pl.DataFrame({"text": text.split("\n")}).select(fields=content).with_row_index("line")
     frame = frame.filter(pl.col("fields").list.len() > 0)
-    if frame.is_empty():
+    return frame["line"].to_numpy().astype(np.int64) + first_line, frame["fields"]
+
+
+def _parse_any(path: Path, first_line: int, text: str, layout: Layout) -> Entries | None:
+    lines, fields = _split(first_line, text)
+    if not len(lines):
         return None
-    lines, fields = frame["line"].to_numpy().astype(np.int64) + first_line, frame["fields"]
     counts = fields.list.len().to_numpy()
-    expected, since = (earlier.order + 1, earlier.lines[0]) if earlier else (int(counts[0]), lines[0])
-    if expected < 3:
-        raise InputError(
-            f"{path}, line {lines[0]}: expected two or more indices and a value, separated by spaces or tabs, "
-            f"but found {_quoted(' '.join(fields[0]))}."
-        )
-    ragged = np.flatnonzero(counts != expected)
+    ragged = np.flatnonzero(counts != layout.fields)
     # What is wrong before the first ragged line is reported first: a title or a header is the likelier cause.
     sound = fields[: ragged[0]] if len(ragged) else fields
-    entries = _numbers(path, [sound.list.get(field) for field in range(expected)], lines)
+    columns = [sound.list.get(field) for field in range(layout.fields)]
+    entries = _numbers(path, columns if layout.valued else [*columns, pl.repeat("1", len(sound), eager=True)], lines)
     if len(ragged):
         row = int(ragged[0])
         raise InputError(
-            f"{path}, line {lines[row]}: {counts[row]} field{'s' * int(counts[row] != 1)}, but line {since} has "
-            f"{expected}; the line is ragged or cut off: {_quoted(' '.join(fields[row]))}."
+            f"{path}, line {lines[row]}: {counted(counts[row], 'field')}, but {layout.authority} {layout.fields}; "
+            f"the line is ragged or cut off: {quoted(' '.join(fields[row]))}."
         )
     return entries
 
@@ -89,11 +148,11 @@ def _numbers(path: Path, columns: list[pl.Series], lines: NDArray[Any]) -> Entri
     bad = np.column_stack([*(column.is_null().to_numpy() for column in indices), ~np.isfinite(values.to_numpy())])
     if bad.any():
         row, field = map(int, np.unravel_index(bad.argmax(), bad.shape))
-        found = _quoted(columns[field][row])
+        found = columns[field][row]
         if field < len(indices):
-            fault = f"index {found} in mode {field} (field {field + 1}) is not a whole number, or is too large"
+            fault = f"index {quoted(found)} in mode {field} (field {field + 1}) is not a whole number, or is too large"
         else:
-            fault = f"the value {found} is {'not a number' if values[row] is None else 'NaN or infinite'}"
+            fault = _bad_value(found, values[row])
         raise InputError(f"{path}, line {lines[row]}: {fault}.")
     stacked = np.column_stack([column.to_numpy() for column in indices])
     narrow = stacked.min(initial=0) >= 0 and stacked.max(initial=0) < 2**31
@@ -110,5 +169,5 @@ def _whole_numbers(texts: pl.Series) -> pl.Series:
     return pl.DataFrame({"text": texts, "whole": whole}).select(pl.coalesce("whole", exact)).to_series()
 
 
-def _quoted(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+def _bad_value(text: str, number: float | None) -> str:
+    return f"the value {quoted(text)} is {'not a number' if number is None else 'NaN or infinite'}"

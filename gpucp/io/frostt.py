@@ -1,113 +1,61 @@
-"""FROSTT text: one entry a line, its indices and then its value."""
+"""FROSTT text: one entry a line, its indices and then its value. Some programs put the sizes above them."""
 
-import gzip
-import io
-import warnings
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, nullcontext
-from pathlib import Path
-from typing import Any
-
-import numpy as np
-import polars as pl
-from numpy.typing import NDArray
-
-from gpucp.coordinates import LONGEST_MODE, smallest_shape
-from gpucp.errors import InputError
-from gpucp.io.entries import Entries, parse_entries
-from gpucp.io.paths import PathLike, writing
-from gpucp.io.text import pieces
+from gpucp.io.assembly import Entries, Header, assemble
+from gpucp.io.entries import Layout, read_entries
+from gpucp.io.lines import Line, Lines
+from gpucp.io.messages import warn
+from gpucp.io.request import Request
 from gpucp.tensor import SparseTensor
 
-_ENTRIES_PER_WRITE = 2**20
+
+def read_frostt(request: Request, lines: Lines, first: Line) -> SparseTensor:
+    if header := _size_header(lines, first):
+        return read_declared(request, lines, header)
+    if len(first.fields) < 3:
+        first.expected(
+            "two or more indices and a value, separated by spaces or tabs, or a keyword such as sptensor or ktensor"
+        )
+    layout = Layout(first.checked_order(len(first.fields) - 1), f"line {first.number} has")
+    parts = read_entries(request.path, lines.body(), layout)
+    if first.is_whole and _first_entry_describes_the_rest(parts):
+        warn(
+            f"{request.path}, line {first.number}: this is read as an entry, but it could be the shape and the number "
+            "of entries. If so, put a # before it, and pass shape (--shape)."
+        )
+    return assemble(request, Header(), parts)
 
 
-def read_frostt(path: Path, index_base: int | None, shape: tuple[int, ...] | None) -> SparseTensor:
-    parts = _parsed_pieces(path)
-    if not parts:
-        raise InputError(f"{path}: the tensor is empty: the file has no entries.")
-    if shape is not None and len(shape) != parts[0].order:
-        raise InputError(f"{path}: the entries have {parts[0].order} indices, but the shape has {len(shape)} modes.")
-    base = _guess_base(path, parts) if index_base is None else index_base
-    for part in parts:
-        _check_range(path, part, base, shape)
-    indices = np.concatenate([part.indices for part in parts])
-    values = np.concatenate([part.values for part in parts])
-    parts.clear()
-    indices -= base
-    shape = shape or smallest_shape(indices)
-    try:
-        tensor = SparseTensor(indices, values, shape, labels=[range(base, size + base) for size in shape])
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    if tensor.nnz == 0:
-        raise InputError(f"{path}: the tensor is empty: all its values are zero.")
-    return tensor
+def read_declared(request: Request, lines: Lines, header: Header) -> SparseTensor:
+    """The entries that follow a header with a shape."""
+    layout = Layout(len(header.shape or ()), f"{header.place} calls for")
+    return assemble(request, header, read_entries(request.path, lines.body(), layout))
 
 
-def _parsed_pieces(path: Path) -> list[Entries]:
-    """Each piece is parsed while the next is read and unpacked."""
-    parts: list[Entries] = []
-
-    def parse(first_line: int, text: str) -> None:
-        if entries := parse_entries(path, first_line, text, parts[0] if parts else None):
-            parts.append(entries)
-
-    with ThreadPoolExecutor(1) as parser, closing(pieces(path)) as stream:
-        piece = next(stream, None)
-        while piece:
-            parsed = parser.submit(parse, *piece)
-            try:
-                piece = next(stream, None)
-            finally:
-                parsed.result()  # Of two faults, the one earlier in the file is raised.
-    return parts
-
-
-def _guess_base(path: Path, parts: list[Entries]) -> int:
-    for part in parts:
-        if part.indices.min() == 0:
-            line = part.lines[int((part.indices == 0).any(axis=1).argmax())]
-            warnings.warn(
-                f"{path}, line {line}: an index is 0, so the whole file is read as counting from 0. "
-                "Pass index_base (--index-base) to say so yourself.",
-                stacklevel=4,
-            )
-            return 0
-    return 1
+def _size_header(lines: Lines, first: Line) -> Header | None:
+    """A header's lines are whole numbers, and have fewer fields than an entry. None if there is no header."""
+    if not first.is_whole or not (second := lines.peek(1)):
+        return None
+    numbers, place = list(map(int, first.fields)), f"the header (from line {first.number})"
+    if len(numbers) == 1 and numbers[0] > 1:
+        shape, _ = lines.take_shape()
+        counted = (line := lines.peek()) and len(line.fields) == 1
+        return Header(shape, lines.take_number("the number of entries")[0] if counted else None, place=place)
+    if len(numbers) == 2 and len(second.fields) == numbers[0] and not _matrix_entries_follow(lines):
+        order, count = numbers
+        lines.take("the header").checked_order(order)
+        return Header(lines.take("the header").shape(order), count, place=place)
+    if len(numbers) > 1 and len(second.fields) == len(numbers) + 1 and min(numbers) > 0:
+        return Header(lines.take("the header").checked_shape(numbers), place=place)
+    return None
 
 
-def _check_range(path: Path, part: Entries, base: int, shape: tuple[int, ...] | None) -> None:
-    def refuse(bad: NDArray[np.bool_], reason: str) -> None:
-        row, mode = map(int, np.unravel_index(bad.argmax(), bad.shape))
-        where = f"index {part.indices[row, mode]} in mode {mode} (field {mode + 1})"
-        raise InputError(f"{path}, line {part.lines[row]}: {where}{reason.format(length=lengths[mode])}.")
-
-    lengths = shape or (LONGEST_MODE,) * part.order
-    if part.indices.min() < 0:
-        refuse(part.indices < 0, " is negative")
-    if part.indices.min() < base:
-        refuse(part.indices < base, ", but indices start at 1. If this file counts from 0, pass --index-base 0")
-    if part.indices.max() >= min(lengths) + base and (beyond := part.indices >= np.array(lengths) + base).any():
-        refuse(beyond, f" is beyond the shape: that mode has length {{length}}, and indices start at {base}")
+def _matrix_entries_follow(lines: Lines) -> bool:
+    """Then a first line of "3 5" is the shape of a matrix, not an order and a count."""
+    return all((line := lines.peek(skip)) and len(line.fields) == 3 for skip in (1, 2))
 
 
-def write_frostt(tensor: SparseTensor, path: PathLike, *, compress: bool) -> None:
-    indices, values = tensor.indices, tensor.values
-    whole = bool((values == np.floor(values)).all() and np.abs(values).max(initial=0) < 2**53)
-    with writing(path) as file, gzip.GzipFile("", "wb", 6, file, mtime=0) if compress else nullcontext(file) as out:
-        for first in range(0, tensor.nnz, _ENTRIES_PER_WRITE):
-            chunk = slice(first, first + _ENTRIES_PER_WRITE)
-            out.write(_lines(indices[chunk], values[chunk].astype(np.int64) if whole else values[chunk]))
-        if not tensor.nnz or smallest_shape(indices) != tensor.shape:
-            # The format has no header. A zero in the last cell gives every reader the shape.
-            out.write(f"{' '.join(map(str, tensor.shape))} 0\n".encode())
-
-
-def _lines(indices: NDArray[Any], values: NDArray[Any]) -> bytes:
-    columns = [*(column.astype(np.int64) + 1 for column in indices.T), values]
-    text = io.BytesIO()
-    pl.DataFrame({str(n): column for n, column in enumerate(columns)}).write_csv(
-        text, include_header=False, separator=" "
-    )
-    return text.getvalue()
+def _first_entry_describes_the_rest(parts: list[Entries]) -> bool:
+    corner, count = parts[0].indices[0], parts[0].values[0]
+    if not count or count != sum(len(part.values) for part in parts) - 1:
+        return False
+    return all((part.indices <= corner).all() for part in parts)

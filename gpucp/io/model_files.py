@@ -1,17 +1,25 @@
-"""Model files."""
+"""Model files: choosing the format, and our own."""
 
 from dataclasses import astuple
-from typing import Any
+from typing import Any, cast
 
-from gpucp.io.archive import Arrays, read_archive, write_archive
-from gpucp.io.paths import PathLike, as_path
+from gpucp.io.archive import Arrays, archive_kind, is_bare_model, read_archive, write_archive
+from gpucp.io.foreign import read_foreign
+from gpucp.io.paths import PathLike, as_path, suffix_before_gz
+from gpucp.io.request import Request
 from gpucp.labels import labels_from_json, labels_to_json
 from gpucp.model import CPModel, Record
 
+KTENSOR_SUFFIXES = (".ktensor", ".ktns")
+
 
 def save_model(model: CPModel, path: PathLike) -> None:
-    # A model's attributes can be written to. What couldn't be loaded again must not replace a good file.
-    sound = CPModel(model.weights, model.factors, loss=model.loss, labels=model.labels, mode_names=model.mode_names)
+    sound = model._checked_copy()  # What couldn't be loaded again must not replace a good file.
+    if suffix_before_gz(path) in KTENSOR_SUFFIXES:
+        from gpucp.io.text_writers import write_ktensor  # Polars is slow to import.
+
+        write_ktensor(sound, path)
+        return
     header = {
         "loss": sound.loss,
         "method": model.method,
@@ -27,11 +35,20 @@ def save_model(model: CPModel, path: PathLike) -> None:
 
 
 def load_model(path: PathLike) -> CPModel:
-    """Read a model that `CPModel.save` wrote, with its labels, loss, method and history."""
-    return read_archive(as_path(path), "model", _build)
+    """Read a model. The content decides the format, not the name.
+
+    Our `.npz` has the labels, loss, method and history. Tensor Toolbox `ktensor` text, a `ktensor` in a MATLAB file
+    and an `.npz` of just `weights`, `factor0`, `factor1` and so on have only the numbers.
+    """
+    file = as_path(path)
+    if archive_kind(file):
+        return read_archive(file, "model", _build)
+    return cast(CPModel, read_foreign(Request(file, "model")))
 
 
 def _build(header: dict[str, Any], arrays: Arrays) -> CPModel:
+    if is_bare_model(arrays):
+        return CPModel(arrays["weights"], [arrays[f"factor{mode}"] for mode in range(len(arrays) - 1)])
     model = CPModel(
         arrays["weights"],
         [arrays[f"factor{mode}"] for mode in range(len(header["mode_names"]))],

@@ -22,6 +22,12 @@ def as_path(path: object) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises for a name like "~draft".)
 
 
+def suffix_before_gz(path: PathLike) -> str:
+    """In lower case: ".tns" for both `a.tns` and `A.TNS.GZ`."""
+    _, dot, suffix = as_path(path).name.lower().removesuffix(".gz").rpartition(".")
+    return dot + suffix if dot else ""
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[BufferedReader]:
     try:

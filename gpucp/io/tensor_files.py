@@ -1,57 +1,63 @@
 """Tensor files: choosing the format, and our own."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
-from gpucp.coordinates import checked_shape
 from gpucp.errors import InputError
 from gpucp.io.archive import Arrays, archive_kind, read_archive, write_archive
-from gpucp.io.paths import PathLike, as_path
+from gpucp.io.foreign import read_foreign
+from gpucp.io.paths import PathLike, as_path, suffix_before_gz
+from gpucp.io.request import checked_request
 from gpucp.labels import labels_from_json, labels_to_json
 from gpucp.tensor import SparseTensor, as_tensor
 
 
 def read_tensor(path: PathLike, *, index_base: int | None = None, shape: Sequence[int] | None = None) -> SparseTensor:
-    """Read FROSTT text (`.tns`, gzipped or not) or our labelled `.npz`. The content decides, not the name.
+    """Read a tensor. The content decides the format, not the name.
 
-    Text counts its indices from `index_base`. None means 1, unless an index 0 occurs: then the whole file is
-    taken as 0-based, with a warning. Without a `shape`, each mode ends at its largest index. A text file's own
-    index numbers become the labels.
+    The formats are our labelled `.npz`, a dense `.npy`, MATLAB's `.mat`, and text, gzipped or not: FROSTT, Tensor
+    Toolbox (`sptensor`, `tensor`, `matrix`) and Matrix Market.
+
+    The file counts its indices from `index_base`. None means what the file declares, else 1, unless an index 0
+    occurs: then the whole file is taken as 0-based, with a warning. Without a `shape`, given here or in the file, each
+    mode ends at its largest index. Where a file has index numbers and no labels, those numbers become the labels.
     """
-    file = as_path(path)
-    if index_base not in (None, 0, 1):
-        raise InputError(f"index_base must be 0, 1 or None, not {index_base!r}.")
-    lengths = None if shape is None else checked_shape(shape)
-    if archive_kind(file) is None:
-        from gpucp.io.frostt import read_frostt  # Polars is slow to import.
-
-        return read_frostt(file, None if index_base is None else int(index_base), lengths)
-    tensor = read_archive(file, "tensor", _build)
-    if lengths not in (None, tensor.shape):
-        raise InputError(f"{file}: this file has its own shape, {tensor.shape}, but {lengths} was given.")
+    request = checked_request(path, "tensor", index_base, shape)
+    if archive_kind(request.path) is None:
+        return cast(SparseTensor, read_foreign(request))
+    tensor = read_archive(request.path, "tensor", _build)
+    request.check_shape(tensor.shape)
     return tensor
 
 
-def write_tensor(X: Any, path: PathLike) -> None:
-    """Write `.npz`, which keeps labels and mode names, or 1-based FROSTT `.tns` or `.tns.gz`, which can't.
+def write_tensor(X: Any, path: PathLike, *, index_base: int = 1) -> None:
+    """Write `.npz`, which keeps labels and mode names, or text, which can't: FROSTT `.tns` or Toolbox `.sptensor`.
 
-    The suffix decides. The file is written whole or not at all.
+    The suffix decides, and a further `.gz` compresses text. Text counts its indices from `index_base`. The file is
+    written whole or not at all.
     """
-    tensor, name = as_tensor(X), as_path(path).name.lower()
-    if name.endswith(".npz"):
-        header: dict[str, Any]
-        header = {"shape": tensor.shape, "mode_names": tensor.mode_names, "labels": labels_to_json(tensor.labels)}
-        header |= {"recipe": tensor._recipe}
-        # Column by column, sorted indices compress far better.
-        write_archive(
-            path, "tensor", header, {"indices": tensor.indices.T.copy(), "values": tensor.values}, compress=True
-        )
-    elif name.endswith((".tns", ".tns.gz")):
-        from gpucp.io.frostt import write_frostt
+    if index_base not in (0, 1):
+        raise InputError(f"index_base must be 0 or 1, not {index_base!r}.")
+    tensor, suffix = as_tensor(X), suffix_before_gz(path)
+    if as_path(path).name.lower().endswith(".npz"):
+        _write_own(tensor, path)
+    elif suffix in (".tns", ".sptensor"):
+        from gpucp.io.text_writers import write_frostt, write_sptensor  # Polars is slow to import.
 
-        write_frostt(tensor, path, compress=name.endswith(".gz"))
+        (write_frostt if suffix == ".tns" else write_sptensor)(tensor, path, int(index_base))
     else:
-        raise InputError(f"{path}: the name must end in .npz, .tns or .tns.gz, to say which format to write.")
+        raise InputError(
+            f"{path}: the name must end in .npz, .tns, .tns.gz, .sptensor or .sptensor.gz, to say which format to "
+            "write."
+        )
+
+
+def _write_own(tensor: SparseTensor, path: PathLike) -> None:
+    header: dict[str, Any]
+    header = {"shape": tensor.shape, "mode_names": tensor.mode_names, "labels": labels_to_json(tensor.labels)}
+    header |= {"recipe": tensor._recipe}
+    # Column by column, sorted indices compress far better.
+    write_archive(path, "tensor", header, {"indices": tensor.indices.T.copy(), "values": tensor.values}, compress=True)
 
 
 def _build(header: dict[str, Any], arrays: Arrays) -> SparseTensor:

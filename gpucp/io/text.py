@@ -12,12 +12,15 @@ from gpucp.errors import InputError
 from gpucp.io.paths import reading
 
 PIECE_CHARACTERS = 2**23
+LONGEST_LINE = 2**23  # No less than a piece, so that only the line at a piece's end needs measuring.
 
 _OTHER_BINARIES = {
     b"BZh": "bzip2 data; unpack it first",
     b"\xfd7zXZ": "xz data; unpack it first",
     b"\x28\xb5\x2f\xfd": "Zstandard data; unpack it first",
-    b"\x93NUMPY": "a NumPy array; load it with numpy.load and pass it to as_tensor",
+    b"\x93NUMPY": "a NumPy array, which can't be read from a pipe or from inside gzip",
+    b"MATLAB 5.0 MAT": "a MATLAB file, which can't be read from a pipe or from inside gzip",
+    b"\x89HDF": "an HDF5 file, which can't be read",
     b"PK\x03\x04": "a zip archive, which can't be read from a pipe or from inside gzip",
 }
 
@@ -29,14 +32,23 @@ def pieces(path: Path) -> Generator[tuple[int, str], None, None]:
         try:
             data: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
             # Only comments can hold more than ASCII, so a wrong guess at a code page changes no number.
-            with io.TextIOWrapper(data, _encoding(path, data.peek(8)), errors="replace") as stream:
+            with io.TextIOWrapper(data, _encoding(path, data.peek(16)), errors="replace") as stream:
                 while text := stream.read(PIECE_CHARACTERS):
-                    text += "" if text.endswith("\n") else stream.readline().removesuffix("\n") + "\n"
+                    text += "" if text.endswith("\n") else _rest_of_line(path, line, text, stream)
                     yield line, text
                     line += text.count("\n")
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             fault = "is cut off" if isinstance(error, EOFError) else f"is damaged ({error})"
             raise InputError(f"{path}: the gzip data {fault}, near line {_readable_lines(path, line)}.") from None
+
+
+def _rest_of_line(path: Path, first_line: int, piece: str, stream: io.TextIOBase) -> str:
+    room = LONGEST_LINE - (len(piece) - piece.rfind("\n") - 1)
+    rest = stream.readline(room + 1).removesuffix("\n")
+    if len(rest) > room:
+        line = first_line + piece.count("\n")
+        raise InputError(f"{path}, line {line}: the line is longer than the limit of {LONGEST_LINE:,} characters.")
+    return rest + "\n"
 
 
 def _encoding(path: Path, start: bytes) -> str:
@@ -47,6 +59,10 @@ def _encoding(path: Path, start: bytes) -> str:
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
+    # UTF-16 without its mark shows in the zero bytes of the first two characters.
+    zeros = [byte == 0 for byte in start[:4]]
+    if zeros in ([False, True] * 2, [True, False] * 2):
+        return "utf-16-be" if zeros[0] else "utf-16-le"
     return "utf-8-sig"
 
 

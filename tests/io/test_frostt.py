@@ -1,6 +1,7 @@
 import gzip
 import os
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,23 +10,9 @@ from hypothesis import strategies as st
 
 from gpucp import InputError, SparseTensor, read_tensor, write_tensor
 from gpucp.io import text
+from tests.io.helpers import entries
 
 PLAIN = "1 1 2 1.5\n2 3 1 -4\n1 2 2 7\n"
-
-
-@pytest.fixture(params=[text.PIECE_CHARACTERS, 7], ids=["whole", "in pieces"])
-def read(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "PIECE_CHARACTERS", request.param)
-
-    def from_content(content, **options):
-        (path := tmp_path / "t.tns").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_tensor(path, **options)
-
-    return from_content
-
-
-def entries(tensor):
-    return tensor.shape, tensor.indices.tolist(), tensor.values.tolist()
 
 
 @pytest.mark.parametrize(
@@ -42,6 +29,9 @@ def entries(tensor):
         "\n# a comment\n  " + PLAIN.replace("\n", " # 1 2\n\n"),
         PLAIN.encode("utf-8-sig"),
         PLAIN.encode("utf-16"),
+        PLAIN.encode("utf-16-le"),
+        PLAIN.encode("utf-16-be"),
+        "% one\n// two\n" + PLAIN.replace("\n", "\n % three\n"),
         ("# café\n" + PLAIN).encode("cp1252"),
         gzip.compress(PLAIN[:10].encode()) + gzip.compress(PLAIN[10:].encode()),
         "1.000e+00 1.0 +2 15e-1\n2 3 1 -4.\n1 2 2 3\n1 2 2 4\n1 1 1 0\n",
@@ -78,7 +68,17 @@ def test_spellings_of_one_tensor(read, content):
         ("1 1 1 0\n", {}, "empty"),
         (gzip.compress(PLAIN.encode())[:-4], {}, "cut off, near line 4"),
         (gzip.compress(PLAIN.encode())[:-8] + bytes(8), {}, "damaged"),
-        (b"\x93NUMPY\x01", {}, "as_tensor"),
+        (b"\x93NUMPY\x01", {}, "NumPy file is damaged or cut off"),
+        (gzip.compress(b"\x93NUMPY\x01"), {}, "NumPy array, which can't be read .* inside gzip"),
+        (PLAIN + "2 2 2 50%\n", {}, "line 4: the value '50%' is not a number"),
+        ("1 " * 65 + "1\n", {}, "line 1: this makes 65 modes, but a file may have 2 to 64"),
+        ("3\n2 3\n" + PLAIN, {}, "line 2: expected the lengths of 3 modes"),
+        ("3\n2 3 2\n4\n" + PLAIN, {}, "declares 4 entries, but the file has 3; the file is cut off"),
+        ("3 2\n2 3 2\n" + PLAIN, {}, "declares 2 entries, but the file has 3"),
+        ("3 5\n2 3 2\n", {}, "declares 5 entries, but the file has 0"),
+        ("1 1 2\n" + PLAIN, {}, r"line 3: index 2 in mode 0 .* beyond the shape in the header \(from line 1\)"),
+        ("2\n2 3\n" + PLAIN, {}, "line 3: 4 fields, but the header .* calls for 3"),
+        ("2 3 2\n" + PLAIN, {"shape": (3, 3, 3)}, r"its own shape, \(2, 3, 2\)"),
     ],
 )
 def test_faults_name_the_file_and_the_line(read, content, options, message):
@@ -109,15 +109,17 @@ def test_missing_files_and_directories(tmp_path):
             read_tensor(path)
 
 
+@pytest.mark.filterwarnings("ignore:.*counting from 0")
 @given(
     st.dictionaries(
         st.tuples(*[st.integers(0, 4)] * 3), st.floats(allow_nan=False, allow_infinity=False).filter(bool), min_size=1
     ),
-    st.sampled_from(["t.tns", "t.tns.gz", "t.npz"]),
+    st.sampled_from(["t.tns", "t.tns.gz", "t.npz", "t.sptensor", "T.SPTENSOR.GZ"]),
+    st.sampled_from([0, 1]),
 )
-def test_writing_keeps_every_bit_and_the_shape(tmp_path, cells, name):
+def test_writing_keeps_every_bit_and_the_shape(tmp_path, cells, name, base):
     tensor = SparseTensor(list(cells), list(cells.values()), (5, 5, 5))
-    write_tensor(tensor, tmp_path / name)
+    write_tensor(tensor, tmp_path / name, index_base=base)
     assert entries(read_tensor(tmp_path / name)) == entries(tensor)
 
 
@@ -144,9 +146,27 @@ def test_real_files(data, name, shape, nnz, total):
     assert (tensor.shape, tensor.nnz, tensor.values.sum()) == (shape, nnz, pytest.approx(total))
 
 
-def test_files_with_a_header_are_refused_and_not_misread(data):
-    paths = [path for folder in ("pyttb", "sparten", "tensor_toolbox") for path in data.glob(f"formats/{folder}/*tns")]
-    assert len(paths) > 10
-    for path in paths:
-        with pytest.raises(InputError, match="line 1"):
-            read_tensor(path)
+@pytest.mark.parametrize(
+    "header",
+    ["3\n4 3 5\n", "3\n4 3 5\n3\n", "; extended FROSTT format\n3 3\n4 3 5\n", "# sizes\n4\t3\t5\n\n# entries\n"],
+)
+def test_a_size_header_gives_the_shape(read, header):
+    assert entries(read(header + PLAIN)) == ((4, 3, 5), *entries(read(PLAIN))[1:])
+
+
+@pytest.mark.parametrize("header", ["3 4\n", "2 2\n3 4\n", "2\n3 4\n2\n"])
+def test_the_size_headers_of_a_matrix_are_told_apart(read, header):
+    assert entries(read(header + "1 2 5\n2 1 6\n")) == ((3, 4), [[0, 1], [1, 0]], [5, 6])
+
+
+def test_a_first_entry_that_could_be_a_header_is_kept_and_pointed_out(read):
+    with pytest.warns(UserWarning, match="line 1: this is read as an entry, but it could be the shape") as caught:
+        assert read("4 3 5 3\n" + PLAIN).nnz == 4
+    assert "tests" in Path(caught[0].filename).parts
+
+
+def test_the_limit_on_a_line_is_exact(read, monkeypatch):
+    monkeypatch.setattr(text, "LONGEST_LINE", limit := max(text.PIECE_CHARACTERS, 20))
+    assert read(PLAIN + "#" * limit + "\n").nnz == 3
+    with pytest.raises(InputError, match=f"line 4: the line is longer than the limit of {limit:,} characters"):
+        read(PLAIN + "#" * (limit + 1) + "\n")

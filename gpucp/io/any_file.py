@@ -1,0 +1,22 @@
+"""For commands that take a tensor or a model."""
+
+from collections.abc import Sequence
+
+from gpucp.io.archive import archive_kind
+from gpucp.io.foreign import read_foreign
+from gpucp.io.model_files import load_model
+from gpucp.io.paths import PathLike
+from gpucp.io.request import checked_request
+from gpucp.io.tensor_files import read_tensor
+from gpucp.model import CPModel
+from gpucp.tensor import SparseTensor
+
+
+def read_tensor_or_model(
+    path: PathLike, *, index_base: int | None = None, shape: Sequence[int] | None = None
+) -> SparseTensor | CPModel:
+    """Whichever the file holds. Text is read only once, so it may come from a pipe."""
+    request = checked_request(path, None, index_base, shape)
+    if (kind := archive_kind(request.path)) is None:
+        return read_foreign(request)
+    return load_model(path) if kind == "model" else read_tensor(path, index_base=index_base, shape=shape)

@@ -1,0 +1,124 @@
+"""From a file's entries to a tensor: settling the index base, and holding the entries to the header."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucp.coordinates import LONGEST_MODE, smallest_shape
+from gpucp.errors import InputError
+from gpucp.io.messages import counted, naming, warn
+from gpucp.io.request import Request
+from gpucp.tensor import SparseTensor, as_tensor
+
+
+@dataclass(frozen=True)
+class Entries:
+    indices: NDArray[Any]  # (count, order), as written.
+    values: NDArray[np.float64]
+    lines: Sequence[int] | NDArray[Any]
+
+    @property
+    def order(self) -> int:
+        return int(self.indices.shape[1])
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file says of its entries. None where it is silent."""
+
+    shape: tuple[int, ...] | None = None
+    count: int | None = None
+    base: int | None = None
+    place: str = "the header"
+    either_base: bool = False  # The programs that write this format disagree on where indices start.
+    unit: str = "line"  # What `Entries.lines` counts.
+
+
+def assemble(request: Request, header: Header, parts: list[Entries]) -> SparseTensor:
+    """`parts` is emptied, to free its memory before the sort."""
+    check_count(request, header, parts)
+    if not parts:
+        raise InputError(f"{request.path}: the tensor is empty: the file has no entries.")
+    if header.shape:
+        request.check_shape(header.shape)
+    shape, order = header.shape or request.shape, parts[0].order
+    if shape and len(shape) != order:
+        raise InputError(f"{request.path}: the entries have {order} indices, but the shape has {len(shape)} modes.")
+    stated = header.base if request.index_base is None else request.index_base
+    base, remark = _guess_base(request, header, parts) if stated is None else (stated, None)
+    for part in parts:
+        _check_range(request, header, part, base)
+    if remark:
+        warn(f"{remark} Pass index_base (--index-base) to say so yourself.")
+    indices = np.concatenate([part.indices for part in parts])
+    values = np.concatenate([part.values for part in parts])
+    parts.clear()
+    indices -= base
+    shape = shape or smallest_shape(indices)
+    with naming(request.path):
+        return _not_empty(SparseTensor(indices, values, shape, labels=[range(base, size + base) for size in shape]))
+
+
+def from_array(request: Request, array: Any) -> SparseTensor:
+    """For files that have no index numbers."""
+    request.check_shape(array.shape)
+    with naming(request.path):
+        return _not_empty(as_tensor(array))
+
+
+def check_count(request: Request, header: Header, parts: list[Entries]) -> None:
+    found = sum(len(part.values) for part in parts)
+    if header.count is not None and header.count != found:
+        cause = "the file is cut off or its header is wrong" if found < header.count else "one of the two is wrong"
+        raise InputError(
+            f"{request.path}: {header.place} declares {counted(header.count, 'entry', 'entries')}, but the file has "
+            f"{found:,}; {cause}."
+        )
+
+
+def _not_empty(tensor: SparseTensor) -> SparseTensor:
+    if tensor.nnz == 0:
+        raise InputError("the tensor is empty: all its values are zero.")
+    return tensor
+
+
+def _guess_base(request: Request, header: Header, parts: list[Entries]) -> tuple[int, str | None]:
+    """The base, and what to tell the user of it. An index 0 means 0, and one equal to a declared length means 1."""
+    zero = _first_line(parts, 0)
+    last = _first_line(parts, np.array(header.shape)) if header.shape and (zero or header.either_base) else None
+    if zero and last:
+        raise InputError(
+            f"{request.path}, {header.unit} {zero}: an index is 0, but one in {header.unit} {last} equals its mode's "
+            f"length in {header.place}, so the indices fit the shape {header.shape} neither from 0 nor from 1."
+        )
+    if zero:
+        return 0, f"{request.path}, {header.unit} {zero}: an index is 0, so the whole file is read as counting from 0."
+    if header.either_base and not last:
+        return 1, f"{request.path}: no index is 0 or equals its mode's length; the file is read as counting from 1."
+    return 1, None
+
+
+def _first_line(parts: list[Entries], index: int | NDArray[Any]) -> int | None:
+    for part in parts:
+        if (found := part.indices == index).any():
+            return int(part.lines[int(found.argmax()) // part.order])
+    return None
+
+
+def _check_range(request: Request, header: Header, part: Entries, base: int) -> None:
+    def refuse(bad: NDArray[np.bool_], reason: str) -> None:
+        row, mode = map(int, np.unravel_index(bad.argmax(), bad.shape))
+        where = f"{header.unit} {part.lines[row]}: index {part.indices[row, mode]} in mode {mode} (field {mode + 1})"
+        raise InputError(f"{request.path}, {where}{reason.format(length=lengths[mode])}.")
+
+    lengths = header.shape or request.shape or (LONGEST_MODE,) * part.order
+    if (lowest := part.indices.min()) < 0:
+        refuse(part.indices < 0, " is negative")
+    if lowest < base:
+        refuse(part.indices < base, ", but indices start at 1. If this file counts from 0, pass --index-base 0")
+    if part.indices.max() >= min(lengths) + base and (beyond := part.indices >= np.array(lengths) + base).any():
+        shape = f"the shape in {header.place}" if header.shape else "the shape"
+        refuse(beyond, f" is beyond {shape}: that mode has length {{length}}, and indices start at {base}")

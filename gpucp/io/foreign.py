@@ -1,0 +1,53 @@
+"""Files of other programs: telling their format from their first bytes or their first line."""
+
+from contextlib import closing
+from pathlib import Path
+
+from gpucp.errors import InputError
+from gpucp.io.lines import MATRIX_MARKET, Lines
+from gpucp.io.npy import read_npy
+from gpucp.io.paths import reading
+from gpucp.io.request import Request
+from gpucp.io.text import pieces
+from gpucp.model import CPModel
+from gpucp.tensor import SparseTensor
+
+
+def read_foreign(request: Request) -> SparseTensor | CPModel:
+    """What the file holds, which is of the kind that was asked for."""
+    start = _first_bytes(request.path)
+    if start.startswith(b"\x93NUMPY"):
+        request.check_kind("tensor")
+        return read_npy(request)
+    if start.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")):
+        from gpucp.io.matlab import read_matlab  # SciPy is slow to import.
+
+        return read_matlab(request)
+    with closing(pieces(request.path)) as stream:
+        return _read_text(request, Lines(request.path, stream))
+
+
+def _first_bytes(path: Path) -> bytes:
+    if not path.is_file():  # A look into a pipe would use them up.
+        return b""
+    with reading(path) as file:
+        return file.read(16)
+
+
+def _read_text(request: Request, lines: Lines) -> SparseTensor | CPModel:
+    from gpucp.io import frostt, matrix_market, toolbox  # Polars is slow to import.
+
+    if (first := lines.peek()) is None:
+        raise InputError(f"{request.path}: the file is empty: it has no entries.")
+    if first.keyword == "ktensor":
+        request.check_kind("model")
+        return toolbox.read_ktensor(lines)
+    if first.keyword in toolbox.TENSOR_KEYWORDS:
+        request.check_kind("tensor")
+        return toolbox.read_toolbox_tensor(request, lines)
+    if first.keyword in MATRIX_MARKET:
+        request.check_kind("tensor")
+        return matrix_market.read_matrix_market(request, lines)
+    if request.kind == "model":
+        first.expected("the keyword ktensor, as this is not a model file (.npz) that gpucp wrote")
+    return frostt.read_frostt(request, lines, first)

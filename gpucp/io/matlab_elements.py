@@ -1,0 +1,60 @@
+"""Checking the structure of a MATLAB file. SciPy's reader trusts it, and damage can crash the whole process.
+
+After a header of 128 bytes, the file is a row of elements: a type, a size and that many bytes, padded to 8. An array
+is an element made of elements: its flags, its shape, its name, and then its numbers or the arrays that it holds.
+"""
+
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+
+_HEADER_BYTES = 128
+_ARRAY, _COMPRESSED = 14, 15
+_PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_CONTAINER_CLASSES = {1, 2, 3}  # Cell, struct and object.
+# How many plain elements make up a real array of each class: text, sparse, and the numeric ones.
+_PARTS = {4: 4, 5: 6, **dict.fromkeys(range(6, 16), 4)}
+_COMPLEX_FLAG = 0x800
+
+
+def check_elements(content: bytes) -> None:
+    """Raises a `ValueError`, `struct.error` or `zlib.error` unless every element is whole and in its place."""
+    if (mark := content[_HEADER_BYTES - 2 : _HEADER_BYTES]) not in (b"IM", b"MI"):
+        raise ValueError("its header is incomplete")
+    endian = "<" if mark == b"IM" else ">"
+    for kind, data in _elements(memoryview(content)[_HEADER_BYTES:], endian):
+        unpacked = _elements(memoryview(zlib.decompress(data)), endian) if kind == _COMPRESSED else [(kind, data)]
+        for _, array in unpacked:
+            _check_array(array, endian)
+
+
+def _elements(data: memoryview, endian: str) -> Iterator[tuple[int, memoryview]]:
+    at = 0
+    while at < len(data):
+        kind, size = struct.unpack_from(f"{endian}II", data, at)
+        start, end = at + 8, at + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+        if kind >> 16:  # Up to four bytes of data share the tag.
+            kind, size, start, end = kind & 0xFFFF, kind >> 16, at + 4, at + 8
+        if kind not in _PLAIN_TYPES and kind not in (_ARRAY, _COMPRESSED):
+            raise ValueError(f"an element has the unknown type {kind}")
+        if start + size > min(end, len(data)):
+            raise ValueError("an element is longer than what holds it")
+        yield kind, data[start : start + size]
+        at = end
+
+
+def _check_array(data: memoryview, endian: str) -> None:
+    if not (parts := list(_elements(data, endian))):
+        return  # An empty array may have no parts at all.
+    (flags,) = struct.unpack_from(f"{endian}I", parts[0][1])
+    if expected := _PARTS.get(flags & 0xFF):
+        if len(parts) < expected + bool(flags & _COMPLEX_FLAG) or any(kind not in _PLAIN_TYPES for kind, _ in parts):
+            raise ValueError("an array lacks some of its parts")
+    elif flags & 0xFF in _CONTAINER_CLASSES:
+        lengths = [length for (length,) in struct.iter_unpack(f"{endian}I", parts[1][1])]
+        if math.prod(lengths) > len(data):
+            raise ValueError("an array's shape is larger than its content")
+    for kind, part in parts:
+        if kind == _ARRAY:
+            _check_array(part, endian)

@@ -1,0 +1,45 @@
+"""Wording that the readers share."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType
+
+from gpucp.errors import InputError
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def counted(count: int, singular: str, plural: str | None = None) -> str:
+    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+
+
+def wrong_kind(path: Path, found: str) -> str:
+    other, reader = ("model", "read_tensor") if found == "tensor" else ("tensor", "load_model")
+    return f"{path}: this file holds a {found}, not a {other}. Read it with {reader}."
+
+
+def damaged(path: Path, kind: str, error: Exception) -> str:
+    return f"{path}: this {kind} file is damaged or cut off ({str(error).rstrip('.')})."
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before the complaints of code that knows only arrays."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def warn(message: str) -> None:
+    """A warning that points at the caller's own line, however deep the reader is."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("gpucp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
