@@ -1,0 +1,55 @@
+"""`gpucp convert`."""
+
+import argparse
+
+from gpucp import CPModel, InputError, write_tensor
+from gpucp.cli.options import add_reading_options
+from gpucp.cli.output import print_json
+from gpucp.errors import printable, shape_text
+from gpucp.io.any_file import read_tensor_or_model
+from gpucp.io.model_files import KTENSOR_SUFFIXES
+from gpucp.io.paths import as_path, check_writable, suffix_before_gz
+
+SUMMARY = "Write a tensor file or a model file in another format."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="TENSOR_OR_MODEL")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE",
+        help="a tensor as .npz, .tns or .sptensor; a model as .npz, .ktensor or .csv",
+    )
+    add("--output-index-base", type=int, choices=(0, 1), default=1, help="the first index of text written (default: 1)")
+    add_reading_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    source, output = as_path(arguments.file), as_path(arguments.output)
+    check_writable(arguments.output)
+    if source.exists() and output.exists() and output.samefile(source):
+        raise InputError(f"{output}: this would overwrite the file that is being converted. Choose another name.")
+    content = read_tensor_or_model(source, index_base=arguments.index_base, shape=arguments.shape)
+    if isinstance(content, CPModel):
+        _write_model(content, arguments.output)
+        kind, size, text = "model", {"rank": content.rank}, f"rank {content.rank}"
+    else:
+        write_tensor(content, output, index_base=arguments.output_index_base)
+        kind, size, text = "tensor", {"nnz": content.nnz}, f"nonzeros {content.nnz:,}"
+    if arguments.json:
+        print_json({"kind": kind, "shape": content.shape, **size, "output": arguments.output})
+    else:
+        print(f"Wrote {printable(output)}: a {kind} of shape {shape_text(content.shape)}, {text}.")
+    return 0
+
+
+def _write_model(model: CPModel, output: str) -> None:
+    if output.lower().endswith(".csv"):
+        model.to_csv(output)
+    elif output.lower().endswith(".npz") or suffix_before_gz(output) in KTENSOR_SUFFIXES:
+        model.save(output)
+    else:
+        raise InputError(f"{output}: the name must end in .npz, .ktensor, .ktns or .csv, to say how to write a model.")
