@@ -68,7 +68,8 @@ def pyttb_ktensor(weights: NDArray[Any], factors: Sequence[NDArray[Any]]) -> Any
 
 def tensorly_cp_tensor(weights: NDArray[Any], factors: Sequence[NDArray[Any]]) -> Any:
     tensorly = _imported("tensorly")
-    arrays = [tensorly.tensor(array, dtype=tensorly.float64) for array in (weights, *factors)]
+    float64 = tensorly.backend.current_backend().float64  # tensorly.float64 stays that of the first back end.
+    arrays = [tensorly.tensor(array, dtype=float64) for array in (weights, *factors)]
     return tensorly.cp_tensor.CPTensor((arrays[0], arrays[1:]))
 
 
