@@ -16,6 +16,7 @@ from gpucp.io.lines import COMMENT, Piece
 from gpucp.io.messages import counted, quoted
 
 _EXACT_IN_FLOAT = 2**53
+_WIDEST_TABLE = 2**12  # Beyond this, a column for each field costs more than it saves.
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def read_values(path: Path, pieces: Iterator[Piece], count: int, authority: str)
     parts = [Values(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))]
     missing = count
     for first_line, text in pieces:
-        part = _parse_values(path, first_line, text)
+        part = _parse_regular_values(first_line, text) or _parse_any_values(path, first_line, text)
         if len(part.values) > missing:
             raise InputError(f"{path}, line {part.line_of(missing)}: more values than the {count:,} that {authority}.")
         missing -= len(part.values)
@@ -80,7 +81,7 @@ def read_values(path: Path, pieces: Iterator[Piece], count: int, authority: str)
     return Values(*(np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])))
 
 
-def _parse_values(path: Path, first_line: int, text: str) -> Values:
+def _parse_any_values(path: Path, first_line: int, text: str) -> Values:
     lines, fields = _split(first_line, text)
     texts = fields.list.explode() if len(fields) else pl.Series(dtype=pl.String)
     numbers = texts.cast(pl.Float64, strict=False)
@@ -92,13 +93,31 @@ def _parse_values(path: Path, first_line: int, text: str) -> Values:
 
 
 def _parse_regular(first_line: int, text: str, layout: Layout) -> Entries | None:
+    frame = _regular_table(text, [pl.Int32] * layout.order + [pl.Float64] * layout.valued)
+    if frame is None:
+        return None
+    values = frame.to_series(layout.order).to_numpy() if layout.valued else np.ones(len(frame))
+    if not np.isfinite(values).all():
+        return None
+    return Entries(frame[:, : layout.order].to_numpy(order="c"), values, range(first_line, first_line + len(frame)))
+
+
+def _parse_regular_values(first_line: int, text: str) -> Values | None:
+    text = text.replace(" \n", "\n")  # Tensor Toolbox ends each row with a space.
+    width = len(text[: text.find("\n")].split())
+    frame = _regular_table(text, [pl.Float64] * width) if 0 < width <= _WIDEST_TABLE else None
+    if frame is None or not np.isfinite(values := frame.to_numpy(order="c").ravel()).all():
+        return None
+    return Values(values, np.arange(first_line, first_line + len(frame)), np.full(len(frame), width))
+
+
+def _regular_table(text: str, types: list[Any]) -> pl.DataFrame | None:
     """Lines with one space or one tab between plain numbers and nothing else; None for any other piece."""
     first = text[: text.index("\n")]
     separator = "\t" if "\t" in first else " "
-    if first.count(separator) != layout.fields - 1:
+    if first.count(separator) != len(types) - 1:
         return None
-    schema = {str(field): pl.Int32 if field < layout.order else pl.Float64 for field in range(layout.fields)}
-    data = text.encode()
+    data, schema = text.encode(), {str(field): own for field, own in enumerate(types)}
     try:
         frame = pl.read_csv(data, has_header=False, separator=separator, schema=schema, quote_char=None)
     except pl.exceptions.PolarsError:
@@ -106,12 +125,9 @@ def _parse_regular(first_line: int, text: str, layout: Layout) -> Entries | None
     # Polars forgives some blank lines and spare fields, which the count of separators and lines gives away.
     characters = np.frombuffer(data, np.uint8)
     lines, gaps = (np.count_nonzero(characters == ord(mark)) for mark in ("\n", separator))
-    if len(frame) != lines or gaps != (layout.fields - 1) * lines or any(frame.null_count().row(0)):
+    if len(frame) != lines or gaps != (len(types) - 1) * lines or any(frame.null_count().row(0)):
         return None
-    values = frame.to_series(layout.order).to_numpy() if layout.valued else np.ones(lines)
-    if not np.isfinite(values).all():
-        return None
-    return Entries(frame[:, : layout.order].to_numpy(order="c"), values, range(first_line, first_line + lines))
+    return frame
 
 
 def _split(first_line: int, text: str) -> tuple[NDArray[np.int64], pl.Series]:

@@ -1,9 +1,13 @@
 """A model as one CSV table, for spreadsheets and data frames."""
 
 import codecs
-import csv
+import math
 import re
-from typing import Any
+from typing import Any, BinaryIO
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
 
 from gpucp.io.paths import PathLike, writing
 from gpucp.model import CPModel
@@ -11,23 +15,32 @@ from gpucp.model import CPModel
 # Where a spreadsheet could start a cell that is a formula. One that parts cells at semicolons or tabs pays no heed to
 # our quotes, so a cell can also start after those, and after a line break.
 _FORMULA_START = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[ "\x00\xa0]*[-+=@－＋＝＠])|^(?=['\x00-\x1f]|\s+[-+=@])""")
+_ROWS_PER_WRITE = 2**16
 
 
 def write_factor_table(model: CPModel, path: PathLike) -> None:
     with writing(path) as file:
-        # Without the byte-order mark, Excel reads UTF-8 as a local code page.
-        table = csv.writer(codecs.getwriter("utf-8-sig")(file, "backslashreplace"))
-        table.writerow(["mode", "index", "label", *(f"component{r}" for r in range(model.rank))])
-        table.writerow(["weight", None, None, *model.weights.tolist()])
+        file.write(codecs.BOM_UTF8)  # Without it, Excel reads UTF-8 as a local code page.
+        _write_rows(file, {"mode": ["weight"], "index": [None], "label": [None]}, model.weights[None], header=True)
         for name, labels, factor in zip(map(_cell, model.mode_names), model.labels, model.factors, strict=True):
-            table.writerows([name, index, _cell(labels[index]), *row.tolist()] for index, row in enumerate(factor))
+            for first in range(0, len(factor), _ROWS_PER_WRITE):
+                rows = range(first, min(first + _ROWS_PER_WRITE, len(factor)))
+                keys = {"mode": [name] * len(rows), "index": rows, "label": [_cell(labels[row]) for row in rows]}
+                _write_rows(file, keys, factor[first : rows.stop], header=False)
 
 
-def _cell(label: Any) -> Any:
+def _write_rows(file: BinaryIO, keys: dict[str, Any], numbers: NDArray[np.float64], *, header: bool) -> None:
+    frame = pl.DataFrame(keys | {f"component{r}": column for r, column in enumerate(numbers.T)})
+    file.write(frame.write_csv(include_header=header).encode())
+
+
+def _cell(label: Any) -> str | None:
     """Numbers stay numbers. An apostrophe keeps text from being taken for a formula."""
-    if label is None or isinstance(label, int | float):
-        return label
-    return _FORMULA_START.sub("'", _text(label))
+    if label is None:
+        return None
+    if isinstance(label, int) or (isinstance(label, float) and math.isfinite(label)):
+        return str(label)
+    return _FORMULA_START.sub("'", _text(label)).encode(errors="backslashreplace").decode()
 
 
 def _text(label: Any) -> str:

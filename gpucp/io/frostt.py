@@ -45,7 +45,8 @@ def _size_header(lines: Lines, first: Line) -> Header | None:
         lines.take("the header").checked_order(order)
         return Header(lines.take("the header").shape(order), count, place=place)
     if len(numbers) > 1 and len(second.fields) == len(numbers) + 1 and min(numbers) > 0:
-        return Header(lines.take("the header").checked_shape(numbers), place=place)
+        shape = lines.take("the header").checked_shape(numbers)
+        return Header(shape, place=f"the header (line {first.number}, which has no value)")
     return None
 
 

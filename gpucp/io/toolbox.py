@@ -75,7 +75,7 @@ def _weights(lines: Lines) -> NDArray[np.float64]:
     while found < rank and (row := lines.peek()) and row.keyword not in MATRIX_KEYWORDS:
         rows.append(lines.take("the weights"))
         found += len(row.fields)
-    pieces = ((row.number, row.text) for row in rows)
+    pieces = ((row.number, row.text + "\n") for row in rows)
     return read_values(lines.path, pieces, rank, f"the rank on line {line.number} calls for").values
 
 

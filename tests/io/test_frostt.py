@@ -76,7 +76,7 @@ def test_spellings_of_one_tensor(read, content):
         ("3\n2 3 2\n4\n" + PLAIN, {}, "declares 4 entries, but the file has 3; the file is cut off"),
         ("3 2\n2 3 2\n" + PLAIN, {}, "declares 2 entries, but the file has 3"),
         ("3 5\n2 3 2\n", {}, "declares 5 entries, but the file has 0"),
-        ("1 1 2\n" + PLAIN, {}, r"line 3: index 2 in mode 0 .* beyond the shape in the header \(from line 1\)"),
+        ("1 1 2\n" + PLAIN, {}, r"line 3: index 2 in mode 0 .* the header \(line 1, which has no value\)"),
         ("2\n2 3\n" + PLAIN, {}, "line 3: 4 fields, but the header .* calls for 3"),
         ("2 3 2\n" + PLAIN, {"shape": (3, 3, 3)}, r"its own shape, \(2, 3, 2\)"),
     ],

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 import pyttb
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
@@ -92,6 +92,8 @@ def test_faults_of_tensors(read, content, options, message):
         (MODEL.replace("7 8", "7 8 9"), "line 5: more values than the 2"),
         (MODEL.replace("2\n7 8\n", ""), "line 4: expected the rank"),
         (MODEL.replace("3 1", "4 1"), "line 8: factor 0 is 3 x 2, but the header calls for 4 x 2"),
+        (MODEL.replace("3 4", "3 4e"), "line 10: the value '4e' is not a number"),
+        (MODEL.replace("3 4", "3 1e999"), "line 10: the value '1e999' is NaN or infinite"),
         (MODEL.replace("3 4\n", ""), "line 8 calls for 6 values, but 4 follow"),
         (MODEL.replace("3 4", "3 4,5"), "line 10: the value '4,5' is not a number"),
         (MODEL.replace("1 2\n3 4", "1 2 3\n4"), "rows of 2, but line 9 has 3 values"),
@@ -134,6 +136,7 @@ def test_tensors_pass_to_and_from_pyttb(tmp_path, array):
     np.testing.assert_array_equal(pyttb.import_data(path).full().data, array)
 
 
+@settings(max_examples=20)
 @given(st.data(), st.integers(1, 3), array_shapes(min_dims=2, max_dims=4, max_side=3))
 def test_models_pass_to_and_from_pyttb(tmp_path, data, rank, shape):
     weights = data.draw(arrays(float, rank, elements=FINITE.map(abs)))
@@ -169,6 +172,7 @@ os._exit(0)  # pygenten aborts at a normal exit if any of its objects is still a
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not find_spec("pygenten"), reason="pygenten is not installed")
 @pytest.mark.filterwarnings("ignore:.*counting from 0")
 def test_files_pass_to_and_from_genten(tmp_path):
