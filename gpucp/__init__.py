@@ -1,9 +1,10 @@
 """CP decomposition of large sparse tensors, above all count tensors made from event logs.
 
-The public interface is what `__all__` lists here, in `gpucp.solvers` and in `gpucp.losses`. All else may change.
+The public interface is what `__all__` lists here, and in `solvers`, `losses` and `multistart`. All else may change.
 """
 
-from gpucp import losses, solvers
+from gpucp import losses, multistart, solvers
+from gpucp.analysis.matching import factor_match_score
 from gpucp.errors import InputError
 from gpucp.fitting.decompose import decompose, objective
 from gpucp.fitting.result import Result
@@ -21,8 +22,10 @@ __all__ = [
     "SparseTensor",
     "as_tensor",
     "decompose",
+    "factor_match_score",
     "load_model",
     "losses",
+    "multistart",
     "objective",
     "read_tensor",
     "solvers",

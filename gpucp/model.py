@@ -99,14 +99,16 @@ class CPModel:
         return describe_components(self.weights, self.factors, self.labels, self.mode_names, counts=counts, top=top)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned `.npz` file to exactly `path`, whole or not at all. `load_model` reads it.
-
-        A name that ends in `.ktensor` or `.ktns`, with or without `.gz`, gets Tensor Toolbox text, which holds only
-        the weights and factors.
-        """
+        """Write a versioned `.npz` file to exactly `path`, whole or not at all. `load_model` reads it."""
         from gpucp.io.model_files import save_model  # That module is built on this one.
 
         save_model(self, path)
+
+    def to_ktensor(self, path: str | os.PathLike[str]) -> None:
+        """Write Tensor Toolbox text, which holds only the weights and factors. A name that ends in `.gz` is gzipped."""
+        from gpucp.io.text_writers import write_ktensor  # That module is built on this one.
+
+        write_ktensor(self._checked_copy(), path)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write a table for spreadsheets: a column per component, a row of weights, and a row per label."""

@@ -28,8 +28,13 @@ def test_the_public_names():
     assert set(gpucp.__all__) == {
         *("SparseTensor", "as_tensor", "read_tensor", "write_tensor", "CPModel", "load_model"),
         *("decompose", "objective", "Result", "InputError", "losses", "solvers"),
+        *("factor_match_score", "multistart"),
     }
-    assert gpucp.solvers.__all__ == ["ALS", "DGN", "GCPLBFGS", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR"]
+    assert set(gpucp.solvers.__all__) == {
+        *("ALS", "DGN", "GCPLBFGS", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR"),
+        *("GCPAdam", "GCPAdagrad", "GCPSGD", "Mirror", "Hybrid", "SVDrop"),
+    }
+    assert gpucp.multistart.__all__ == ["planted_poisson", "similarity_rate", "success_rate"]
     assert set(gpucp.losses.__all__) == {
         *("Gaussian", "Huber", "Poisson", "PoissonLog", "ZeroTruncatedPoisson", "NegativeBinomial"),
         *("BernoulliOdds", "BernoulliLogit", "Gamma", "Rayleigh", "Beta", "Custom"),

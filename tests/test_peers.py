@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import pyttb
 
-from gpucp import CPModel, InputError, SparseTensor, as_tensor
+from gpucp import CPModel, InputError, SparseTensor, as_tensor, decompose, objective
 from gpucp.model import from_peer
 from tests import dense
 from tests.io.helpers import assert_same_model, entries
@@ -96,3 +96,10 @@ def test_a_missing_peer_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "tensorly", None)
     with pytest.raises(InputError, match="pip install tensorly"):
         MODEL.to_tensorly()
+
+
+def test_fits_take_a_peers_tensor_and_model():
+    tensor, start = pyttb.tensor(ARRAY).to_sptensor(), dense.random_model(ARRAY.shape, 2)
+    ours, theirs = (decompose(tensor, 2, init=init, max_iter=2, device="numpy") for init in (start, start.to_pyttb()))
+    assert ours.objective == theirs.objective
+    assert objective(tensor, ours.model.to_pyttb(), "poisson") == pytest.approx(ours.objective)

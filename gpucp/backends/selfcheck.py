@@ -8,7 +8,9 @@ import numpy as np
 
 from gpucp.backends.protocol import Array, Kernels
 from gpucp.backends.reference import NumpyKernels
-from gpucp.losses import Beta, Gamma
+from gpucp.backends.sampler import Descent, Gradient, Mirroring, MirrorPlan, Moments
+from gpucp.backends.strata import AS_ZERO, LEAVE_OUT, make_strata, random_keys
+from gpucp.losses import Beta, Gamma, Poisson
 from gpucp.tensor import SparseTensor
 
 _TOLERANCES = {"float64": 1e-10, "float32": 2e-4}
@@ -74,3 +76,15 @@ def _results(kernels: Kernels, tensor: SparseTensor, rank: int) -> Iterator[tupl
         kernels.upload(hessians), random(3, rank), kernels.upload(free), kernels.upload(damping)
     )
     yield "solve_rows", [solutions, failed.astype(np.float64)]
+    yield from _sampling_results(kernels, tensor, kernels.xp.concatenate(factors).astype(np.float64))
+
+
+def _sampling_results(kernels: Kernels, tensor: SparseTensor, x: Array) -> Iterator[tuple[str, list[Array]]]:
+    sampler, cells, keys = kernels.sampler(tensor), math.prod(tensor.shape), random_keys(0, 0, 1)
+    yield "draw", list(sampler.draw(make_strata(300, tensor.nnz, 300, cells, LEAVE_OUT), 1))
+    plan = Gradient(Poisson(), make_strata(100, tensor.nnz, 0, cells, AS_ZERO), True)
+    rule = Descent(0.5, 0.5, 0.5, True, 0.5, 0.0)
+    yield "descend", list(sampler.descend(Moments(x, x, x), x, plan, rule, np.array([0.1]), keys))
+    fibres = make_strata(40, int(sampler.fibre_lists().counts[0]), 40, cells // tensor.shape[0], LEAVE_OUT)
+    plans = [MirrorPlan(fibres, Mirroring(0.5, -0.5, 0.0, 1.5, 1.5, 0.5, 0.5, 0.0, False))] * tensor.ndim
+    yield "mirror", list(sampler.mirror(x, x, plans, np.array([0]), np.array([0.5]), keys))

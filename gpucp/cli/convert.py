@@ -7,7 +7,6 @@ from gpucp.cli.options import add_reading_options
 from gpucp.cli.output import print_json
 from gpucp.errors import printable, shape_text
 from gpucp.io.any_file import read_tensor_or_model
-from gpucp.io.model_files import KTENSOR_SUFFIXES
 from gpucp.io.paths import as_path, check_writable, suffix_before_gz
 
 SUMMARY = "Write a tensor file or a model file in another format."
@@ -49,7 +48,9 @@ def run(arguments: argparse.Namespace) -> int:
 def _write_model(model: CPModel, output: str) -> None:
     if output.lower().endswith(".csv"):
         model.to_csv(output)
-    elif output.lower().endswith(".npz") or suffix_before_gz(output) in KTENSOR_SUFFIXES:
+    elif suffix_before_gz(output) in (".ktensor", ".ktns"):
+        model.to_ktensor(output)
+    elif output.lower().endswith(".npz"):
         model.save(output)
     else:
         raise InputError(f"{output}: the name must end in .npz, .ktensor, .ktns or .csv, to say how to write a model.")

@@ -24,7 +24,7 @@ _KEYWORDS = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("tensor", metavar="TENSOR", help="a .tns, .tns.gz or .npz file")
+    add("tensor", metavar="TENSOR", help="a .npz, FROSTT, Tensor Toolbox, Matrix Market, .mat or .npy file")
     add("--rank", type=int, required=True, metavar="R", help="the number of components")
     add("-o", "--output", metavar="MODEL", help="where to save the model (without it, the components are printed)")
     add("--method", help=f"one of {', '.join(METHODS)} (default: auto, which is mu, als or gcp-lbfgs, by the loss)")

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from gpucp import CPModel, SparseTensor, load_model, read_tensor
+from gpucp import CPModel, SparseTensor
 from gpucp.cli.options import add_reading_options
 from gpucp.cli.output import print_json
 from gpucp.errors import printable, shape_text
-from gpucp.io.archive import archive_kind
-from gpucp.io.paths import as_path
+from gpucp.io.any_file import read_tensor_or_model
 from gpucp.tensor import empty_slices, holds_counts
 
 SUMMARY = "Describe a tensor file or a model file."
@@ -25,14 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if archive_kind(as_path(arguments.file)) == "model":
-        model = load_model(arguments.file)
-        facts = _model_facts(model)
-        text = f"{_model_text(facts)}\n\n{model.describe(top=arguments.top)}"
+    content = read_tensor_or_model(arguments.file, index_base=arguments.index_base, shape=arguments.shape)
+    if isinstance(content, CPModel):
+        facts = _model_facts(content)
+        text = f"{_model_text(facts)}\n\n{content.describe(top=arguments.top)}"
     else:
-        tensor = read_tensor(arguments.file, index_base=arguments.index_base, shape=arguments.shape)
-        facts = _tensor_facts(tensor)
-        text = _tensor_text(facts, tensor.labels)
+        facts = _tensor_facts(content)
+        text = _tensor_text(facts, content.labels)
     if arguments.json:
         print_json(facts)
     else:

@@ -8,8 +8,9 @@ import numpy as np
 
 from gpucp.errors import InputError, shape_text, whole_number
 from gpucp.fitting.domains import check_domain
+from gpucp.labels import Labels
 from gpucp.losses import Beta, Gaussian, Loss, Poisson, as_loss
-from gpucp.model import CPModel
+from gpucp.model import CPModel, from_peer
 from gpucp.solvers import ALS, GCPLBFGS, MU
 from gpucp.solvers.base import SOLVERS, Solver, named_solver
 from gpucp.tensor import SparseTensor, holds_counts
@@ -94,14 +95,13 @@ def check_size(tensor: SparseTensor, rank: int) -> None:
 
 def checked_model(name: str, model: object, tensor: SparseTensor, nonnegative: bool) -> CPModel:
     """A fresh copy of a model that suits the tensor. Its arrays are checked again, as they can be written to."""
+    model = from_peer(model)
     if not isinstance(model, CPModel):
         raise InputError(f"{name} must be a CPModel, not {type(model).__name__}.")
     copy = CPModel(model.weights, model.factors)
     if copy.shape != tensor.shape:
         raise InputError(f"{name} has shape {copy.shape}, but the tensor has shape {tensor.shape}.")
-    for mode, (own, other) in enumerate(zip(model.labels, tensor.labels, strict=True)):
-        if not isinstance(own, range) and not isinstance(other, range):
-            _check_same_labels(name, mode, own, other)
+    check_same_labels(name, model.labels, "the tensor", tensor.labels)
     if nonnegative:
         for what, array in [("its weights", copy.weights), *((f"factor {n}", f) for n, f in enumerate(copy.factors))]:
             if array.min() < 0:
@@ -109,12 +109,16 @@ def checked_model(name: str, model: object, tensor: SparseTensor, nonnegative: b
     return copy
 
 
-def _check_same_labels(name: str, mode: int, own: Iterable[Any], other: Iterable[Any]) -> None:
-    for index, (mine, theirs) in enumerate(zip(own, other, strict=True)):
-        if mine != theirs and str(mine) != str(theirs):
-            raise InputError(
-                f"{name} has the label {mine!r} at index {index} of mode {mode}; the tensor has {theirs!r}."
-            )
+def check_same_labels(name: str, labels: Labels, other_name: str, other_labels: Labels) -> None:
+    """In the modes where both have labels."""
+    for mode, (own, other) in enumerate(zip(labels, other_labels, strict=True)):
+        if isinstance(own, range) or isinstance(other, range):
+            continue
+        for index, (mine, theirs) in enumerate(zip(own, other, strict=True)):
+            if mine != theirs and str(mine) != str(theirs):
+                raise InputError(
+                    f"{name} has the label {mine!r} at index {index} of mode {mode}; {other_name} has {theirs!r}."
+                )
 
 
 def checked_init(init: object, tensor: SparseTensor, rank: int, nonnegative: bool) -> CPModel | None:

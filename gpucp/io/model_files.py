@@ -5,21 +5,14 @@ from typing import Any, cast
 
 from gpucp.io.archive import Arrays, archive_kind, is_bare_model, read_archive, write_archive
 from gpucp.io.foreign import read_foreign
-from gpucp.io.paths import PathLike, as_path, suffix_before_gz
+from gpucp.io.paths import PathLike, as_path
 from gpucp.io.request import Request
 from gpucp.labels import labels_from_json, labels_to_json
 from gpucp.model import CPModel, Record
 
-KTENSOR_SUFFIXES = (".ktensor", ".ktns")
-
 
 def save_model(model: CPModel, path: PathLike) -> None:
     sound = model._checked_copy()  # What couldn't be loaded again must not replace a good file.
-    if suffix_before_gz(path) in KTENSOR_SUFFIXES:
-        from gpucp.io.text_writers import write_ktensor  # Polars is slow to import.
-
-        write_ktensor(sound, path)
-        return
     header = {
         "loss": sound.loss,
         "method": model.method,

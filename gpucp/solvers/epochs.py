@@ -16,7 +16,7 @@ from gpucp.solvers.points import balanced
 from gpucp.solvers.problem import Problem
 from gpucp.tracing import traced
 
-_LEAST_GAIN = 1e-4  # An epoch that gains a smaller share of the objective is kept, but counts as failed.
+_LEAST_GAIN = 1e-3  # An epoch that gains a smaller share of the objective is kept, but counts as failed.
 _HARSH_CUT = 1e-3  # After an epoch that left the range of floating-point numbers.
 _SMALLEST_CUT = 1e-300
 
@@ -38,7 +38,7 @@ class Stochastic(Solver):
     rate: float | None = None
     epoch_steps: int | None = None
     decay: float = 0.3
-    max_fails: int = 5
+    max_fails: int = 4
     check_samples: int | None = None
 
     only_samples = True

@@ -21,10 +21,10 @@ _OVERLAPS = {"uniform": LOOK_UP, "stratified": LEAVE_OUT, "semi-stratified": AS_
 _FEWEST_SAMPLES = 1000
 _SAMPLES_PER_ROW = 2
 _MOST_STEPS, _FEWEST_STEPS = 1000, 20
-_PASSES = 20  # An epoch draws each nonzero about this often.
+_PASSES = 200  # An epoch draws each nonzero about this often.
 _PROBES = 20
 _KEEP, _FLOOR = 0.5, 1e-6
-ROW, OWN, MODE = 1.0, 0.0, 0.01
+ROW, OWN, MODE = 0.5, 1.0, 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +62,10 @@ class SampledGCP(Stochastic):
         return Gradient(loss, make_strata(nonzeros, problem.nnz, zeros, cells, overlap), False)
 
     def default_steps(self, problem: Problem) -> int:
-        return min(max(_PASSES * problem.nnz // self.plan(problem).strata.size, _FEWEST_STEPS), _MOST_STEPS)
+        return min(
+            max(_PASSES * problem.nnz // (self.plan(problem).strata.size + sum(problem.shape)), _FEWEST_STEPS),
+            _MOST_STEPS,
+        )
 
     def first_memory(self, problem: Problem, x: Array) -> tuple[Array, ...]:
         return problem.xp.zeros_like(x), problem.xp.zeros_like(x)
@@ -81,6 +84,8 @@ class SampledGCP(Stochastic):
         momentum, decay, gain = map(float, averaging)
         rule = Descent(momentum, decay, gain, problem.nonnegative, keep, floor)
         rates = np.full(len(keys), rate * state.cut) * corrections
+        if self.rate is None:
+            rates *= np.linspace(1, 0, len(keys), endpoint=False)
         start = Moments(state.x, *(memory or state.memory))
         return problem.sampler.descend(start, scales, self.plan(problem), rule, rates, keys)
 
@@ -98,10 +103,10 @@ class SampledGCP(Stochastic):
 @dataclass(frozen=True, kw_only=True)
 class GCPAdam(SampledGCP):
     beta1: float = 0.9
-    beta2: float = 0.999
+    beta2: float = 0.99
 
     name = "gcp-adam"
-    relative_rate = 0.03
+    relative_rate = 0.3
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -119,7 +119,7 @@ def test_importing_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/losses.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/formats.md", "docs/losses.md"])
 def test_the_python_examples_in_the_docs_run(run, page):
     run("demo --out .")
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL), {}

@@ -49,7 +49,7 @@ def test_no_cell_is_a_formula_whatever_parts_the_cells(tmp_path, label):
 def test_a_spoilt_model_replaces_no_file(tmp_path):
     model = dense.random_model((2, 2), 1)
     model.factors[0][0] = np.nan
-    for write, path in (model.to_csv, tmp_path / "m.csv"), (model.save, tmp_path / "m.ktensor"):
+    for write, path in (model.to_csv, tmp_path / "m.csv"), (model.to_ktensor, tmp_path / "m.ktensor"):
         path.write_text("old")
         with pytest.raises(InputError, match="nan"):
             write(path)

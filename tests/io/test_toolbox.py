@@ -141,18 +141,22 @@ def test_tensors_pass_to_and_from_pyttb(tmp_path, array):
 def test_models_pass_to_and_from_pyttb(tmp_path, data, rank, shape):
     weights = data.draw(arrays(float, rank, elements=FINITE.map(abs)))
     factors = [data.draw(arrays(float, (length, rank), elements=FINITE)) for length in shape]
-    CPModel(weights, factors).save(path := str(tmp_path / "m.ktensor"))
+    CPModel(weights, factors).to_ktensor(path := str(tmp_path / "m.ktensor"))
     theirs = pyttb.import_data(path)
     assert_same_model(load_model(path), theirs.weights, theirs.factor_matrices)
     pyttb.export_data(theirs, path)
     assert_same_model(load_model(path), weights, factors)
 
 
-def test_only_a_ktensor_suffix_makes_save_write_text(tmp_path):
-    starts = {"m.KTNS": b"ktensor\n", "m.ktensor.gz": b"\x1f\x8b", "m.txt": b"PK", "ktensor": b"PK"}
+def test_to_ktensor_writes_text_and_save_our_own_format_under_any_name(tmp_path):
     model = dense.random_model((2, 3), 2)
-    for name, start in starts.items():
-        model.save(tmp_path / name)
+    cases = (
+        (model.to_ktensor, "m.txt", b"ktensor\n"),
+        (model.to_ktensor, "m.gz", b"\x1f\x8b"),
+        (model.save, "m.ktns", b"PK"),
+    )
+    for write, name, start in cases:
+        write(tmp_path / name)
         assert (tmp_path / name).read_bytes().startswith(start)
         assert_same_model(load_model(tmp_path / name), *model)
 
@@ -180,7 +184,7 @@ def test_files_pass_to_and_from_genten(tmp_path):
     tensor = SparseTensor([[1, 1, 2], [2, 1, 1]], [0.25, -3e20], (4, 3, 5))
     model = CPModel([2, -0.5], dense.random_factors((4, 3, 5), 2))
     model.factors[1][0] = 5e-324, 1e-300
-    model.save(tmp_path / "m.ktensor")
+    model.to_ktensor(tmp_path / "m.ktensor")
     for name in "0.sptensor", "1.sptensor", "0.tns", "1.tns":
         write_tensor(tensor, tmp_path / name, index_base=int(name[0]))
     subprocess.run([sys.executable, "-c", GENTEN], cwd=tmp_path, check=True, timeout=60)

@@ -170,6 +170,8 @@ cupy = SimpleNamespace(
     linalg=SimpleNamespace(
         inv=lambda a: on_device(_quietly(np.linalg.inv, _array(a))),
         eigh=lambda a: on_device(tuple(np.linalg.eigh(_array(a)))),
+        qr=lambda a, mode: on_device(np.linalg.qr(_array(a), mode)),
+        svd=lambda a, *, compute_uv: on_device(np.linalg.svd(_array(a), compute_uv=compute_uv)),
         cholesky=lambda a: on_device(_quietly(_cholesky, _array(a))),
     ),
     cuda=SimpleNamespace(
