@@ -2,7 +2,7 @@
 #include "losses.cuh"
 #include "walk.cuh"
 
-constexpr double WIDEST_RATIO = 1e100;
+constexpr double WIDEST_RATIO = 1e100, KEEP = 0.3;
 
 struct FibreValues {
   const int* coords;  // Null for a dense tensor, whose fibres step through `values` by `stride`.
@@ -69,21 +69,39 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
   }
 }
 
-// A thread moves one of a factor's `count` entries, copies it into the factor's part of the pool, and clears its sums.
+// A group of lanes moves one of a factor's rows, copies it into the factor's part of the pool, and clears its sums.
 extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
-    mirror_move(long long count, int rank, double rate, double power, double mixed_p, double mixed_n, double either,
-                double newest, double least, double floor, double* p, double* n, double* averages, double* x,
-                real* pool) {
+    mirror_move(int length, int rank, double rate, double power, double mixed_p, double mixed_n, double either,
+                double newest, double least, double shift, double floor, double* p, double* n, double* averages,
+                double* x, real* pool) {
+  const offset row = offset(blockIdx.x) * GROUPS + group();
+  const int end = row < length ? rank : 0;
+  double total = 0;
+  for (int own = lane(); own < end; own += LANES) total += x[row * rank + own];
+  const double row_shift = shift * sum_lanes<LANES>(total) / rank;
+  for (int own_column = lane(); own_column < end; own_column += LANES) {
+    const offset at = row * rank + own_column;
+    const double push = p[at], pull = n[at], old = x[at];
+    const double own = fmax(mixed_p * push + mixed_n * pull, either * fmax(push, pull));
+    const double average = averages[at] + newest * (own - averages[at]);
+    const double step = rate * (push - pull) / fmax(fmax(average, fmin(rate, 1.0) * own), least * push + TINY);
+    const double ratio = fmin(fmax(1 - (power - 1) * step, 1 / WIDEST_RATIO), WIDEST_RATIO);
+    const double growth = exp(power == 1 ? -step : log(ratio) / (power - 1));
+    const double moved = fmax(old * growth + row_shift * (growth - 1), shift != 0 ? KEEP * old : 0);
+    averages[at] = average;
+    p[at] = n[at] = 0;
+    x[at] = fmax(moved, fmin(old, floor));
+    pool[row * WIDTH + own_column] = real(x[at]);
+  }
+}
+
+// A thread takes one of the `count` stacked entries.
+extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
+    extrapolate(long long count, int rank, double rate, double floor, double* x, double* previous, real* pool) {
   const offset at = offset(blockIdx.x) * BLOCK + threadIdx.x;
   if (at >= count) return;
-  const double push = p[at], pull = n[at], old = x[at];
-  const double own = fmax(mixed_p * push + mixed_n * pull, either * fmax(push, pull));
-  const double average = averages[at] + newest * (own - averages[at]);
-  const double step = rate * (push - pull) / fmax(fmax(average, fmin(rate, 1.0) * own), least * push + TINY);
-  const double ratio = fmin(fmax(1 - (power - 1) * step, 1 / WIDEST_RATIO), WIDEST_RATIO);
-  const double result = fmax(old * exp(power == 1 ? -step : log(ratio) / (power - 1)), fmin(old, floor));
-  averages[at] = average;
-  x[at] = result;
-  p[at] = n[at] = 0;
-  pool[at / rank * WIDTH + at % rank] = real(result);
+  const double old = x[at], moved = fmax(fmax(old + rate * (old - previous[at]), KEEP * old), fmin(old, floor));
+  previous[at] = old;
+  x[at] = moved;
+  pool[at / rank * WIDTH + at % rank] = real(moved);
 }

@@ -21,6 +21,8 @@ from gpucp.tensor import SparseTensor
 
 TINY = 1e-300  # Turns 0 / 0 into 0.
 WIDEST_RATIO = 1e100  # Of an entry's mirror image after a step to that before it.
+KEEP = 0.3  # The share of an entry that is left at least, after a move that could take it past zero.
+EXTRAPOLATE = -1  # In the place of a mirror step's mode.
 
 
 class Sample(NamedTuple):
@@ -70,6 +72,8 @@ class Mirroring(NamedTuple):
     That is the step of φ = c y^power (−c log y at 0, c y log y at 1), with c such that a φ″(a) = D. A sample's own D is
     the largest of mixed_p P + mixed_n N and either · max(P, N). `newest` is its share in a running average, and
     the step uses the largest of that average, min(rate, 1) times its own, and `least` · P.
+
+    With a `shift`, a + shift · (the mean of its row) takes that step instead, so small entries move as fast as large.
     """
 
     beta: float
@@ -79,8 +83,17 @@ class Mirroring(NamedTuple):
     either: float
     newest: float
     least: float
+    shift: float
     floor: float  # No entry sinks below this.
     simplex: bool  # Each column keeps its sum.
+
+
+class MirrorMemory(NamedTuple):
+    """Stacked factors, their running averages of D, and the factors as the last extrapolation found them."""
+
+    x: Array
+    averages: Array
+    previous: Array
 
 
 class MirrorPlan(NamedTuple):
@@ -147,21 +160,29 @@ class Sampler(ABC):
     @np.errstate(all="ignore")
     def mirror(
         self,
-        x: Array,
-        averages: Array,
+        start: MirrorMemory,
         plans: Sequence[MirrorPlan],
         modes: NDArray[Any],
         rates: NDArray[Any],
         keys: NDArray[Any],
-    ) -> tuple[Array, Array]:
-        """New factors and averages of D, after a step for each of `modes`, `rates` and `keys`. Each mode has a plan."""
-        x, averages = x.copy(), averages.copy()
-        factors, own_averages = unstack(x, self.shape), unstack(averages, self.shape)
+    ) -> MirrorMemory:
+        """A step for each of `modes`, `rates` and `keys`. Each mode has a plan."""
+        now = MirrorMemory(*(array.copy() for array in start))
+        factors, averages = unstack(now.x, self.shape), unstack(now.averages, self.shape)
         for mode, rate, key in zip(modes.tolist(), rates.tolist(), keys.tolist(), strict=True):
+            if mode == EXTRAPOLATE:
+                self.extrapolate(now.x, now.previous, rate, plans[0].rule.floor)
+                continue
             strata, rule = plans[mode]
-            p, n = self.fibre_sums(x, mode, rule.beta, strata, key)
-            self.mirror_step(factors[mode], own_averages[mode], p, n, rule, rate)
-        return x, averages
+            p, n = self.fibre_sums(now.x, mode, rule.beta, strata, key)
+            self.mirror_step(factors[mode], averages[mode], p, n, rule, rate)
+        return now
+
+    def extrapolate(self, x: Array, previous: Array, rate: float, floor: float) -> None:
+        """Changes both: x goes on by `rate` times its way from `previous`."""
+        moved = self.xp.maximum(self.xp.maximum(x + rate * (x - previous), KEEP * x), self.xp.minimum(x, floor))
+        previous[...] = x
+        x[...] = moved
 
     def mirror_step(self, factor: Array, average: Array, p: Array, n: Array, rule: Mirroring, rate: float) -> None:
         """Changes `factor` and `average`."""
@@ -179,6 +200,10 @@ class Sampler(ABC):
             growth = xp.exp(-step)
         else:
             growth = (1 - (rule.power - 1) * step).clip(1 / WIDEST_RATIO, WIDEST_RATIO) ** (1 / (rule.power - 1))
-        factor[...] = xp.maximum(factor * growth, xp.minimum(factor, rule.floor))
+        moved = factor * growth
+        if rule.shift:
+            shifts = rule.shift * factor.sum(axis=1)[:, None] / factor.shape[1]
+            moved = xp.maximum(moved + shifts * (growth - 1), KEEP * factor)
+        factor[...] = xp.maximum(moved, xp.minimum(factor, rule.floor))
         if rule.simplex:
             factor *= sums / (factor.sum(axis=0) + TINY)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpucp.backends.protocol import Array, Kernels
 from gpucp.backends.reference import NumpyKernels
-from gpucp.backends.sampler import Descent, Gradient, Mirroring, MirrorPlan, Moments
+from gpucp.backends.sampler import EXTRAPOLATE, Descent, Gradient, Mirroring, MirrorMemory, MirrorPlan, Moments
 from gpucp.backends.strata import AS_ZERO, LEAVE_OUT, make_strata, random_keys
 from gpucp.losses import Beta, Gamma, Poisson
 from gpucp.tensor import SparseTensor
@@ -80,11 +80,14 @@ def _results(kernels: Kernels, tensor: SparseTensor, rank: int) -> Iterator[tupl
 
 
 def _sampling_results(kernels: Kernels, tensor: SparseTensor, x: Array) -> Iterator[tuple[str, list[Array]]]:
-    sampler, cells, keys = kernels.sampler(tensor), math.prod(tensor.shape), random_keys(0, 0, 1)
+    sampler, cells, keys = kernels.sampler(tensor), math.prod(tensor.shape), random_keys(0, 0, 2)
     yield "draw", list(sampler.draw(make_strata(300, tensor.nnz, 300, cells, LEAVE_OUT), 1))
     plan = Gradient(Poisson(), make_strata(100, tensor.nnz, 0, cells, AS_ZERO), True)
     rule = Descent(0.5, 0.5, 0.5, True, 0.5, 0.0)
-    yield "descend", list(sampler.descend(Moments(x, x, x), x, plan, rule, np.array([0.1]), keys))
+    yield "descend", list(sampler.descend(Moments(x, x, x), x, plan, rule, np.array([0.1]), keys[:1]))
     fibres = make_strata(40, int(sampler.fibre_lists().counts[0]), 40, cells // tensor.shape[0], LEAVE_OUT)
-    plans = [MirrorPlan(fibres, Mirroring(0.5, -0.5, 0.0, 1.5, 1.5, 0.5, 0.5, 0.0, False))] * tensor.ndim
-    yield "mirror", list(sampler.mirror(x, x, plans, np.array([0]), np.array([0.5]), keys))
+    plans = [MirrorPlan(fibres, Mirroring(0.5, -0.5, 0.0, 1.5, 1.5, 0.5, 0.5, 1.0, 0.0, False))] * tensor.ndim
+    yield (
+        "mirror",
+        list(sampler.mirror(MirrorMemory(x, x, x), plans, np.array([0, EXTRAPOLATE]), np.full(2, 0.5), keys)),
+    )

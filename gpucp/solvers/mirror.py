@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.protocol import Array
-from gpucp.backends.sampler import Mirroring, MirrorPlan
+from gpucp.backends.sampler import EXTRAPOLATE, Mirroring, MirrorMemory, MirrorPlan
 from gpucp.backends.strata import LEAVE_OUT, LOOK_UP, Strata, make_strata
 from gpucp.dense import DenseTensor
 from gpucp.errors import InputError, real_number, whole_number
@@ -23,8 +23,9 @@ _POWERS = {"log": 0.0, "entropy": 1.0}
 _FEWEST_FIBRES, _FIBRES_PER_COMPONENT = 40, 2
 _NONZEROS_PER_ROW = 20
 _SLOWEST_AVERAGE = 0.1
-_MOST_STEPS, _FEWEST_STEPS = 300, 30
-_PASSES = 20
+_MOST_STEPS, _FEWEST_STEPS = 600, 30
+_PASSES = 100
+_MOMENTUM = 0.95
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,8 @@ class Mirror(Stochastic):
     phi: str | float | None = None
     simplex: tuple[int, ...] = ()
     rate_power: float = 0.02
+    momentum: float | None = None
+    max_fails: int = 6
 
     name = "mirror"
     only_nonnegative = True
@@ -55,6 +58,10 @@ class Mirror(Stochastic):
         is_power = isinstance(phi, Real) and math.isfinite(phi) and not 0 <= float(phi) <= 1
         if not (phi is None or is_power or (isinstance(phi, str) and phi in _POWERS)):
             raise InputError(f"phi must be 'log', 'entropy', or a power below 0 or above 1, not {phi!r}.")
+        if self.momentum is not None and real_number("momentum", self.momentum) >= 1:
+            raise InputError(f"momentum must be below 1, not {self.momentum!r}.")
+        if self.simplex and self.momentum:
+            raise InputError("Momentum would leave the simplex. Leave one of the two unset.")
         if self.simplex and phi not in (None, "entropy"):
             raise InputError(f"On the simplex only phi='entropy' has a closed form, not {phi!r}.")
 
@@ -66,7 +73,7 @@ class Mirror(Stochastic):
             raise InputError(f"simplex holds {max(self.simplex)}, but the modes are numbered 0 to {order - 1}.")
 
     def first_memory(self, problem: Problem, x: Array) -> tuple[Array, ...]:
-        return (problem.xp.zeros_like(x),)
+        return problem.xp.zeros_like(x), x
 
     def default_steps(self, problem: Problem) -> int:
         share = max(self._strata(problem, mode)[1] for mode in problem.free_modes)
@@ -75,10 +82,30 @@ class Mirror(Stochastic):
     def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> tuple[Array, ...]:
         floor = FLOOR_SHARE * float(state.x.mean())
         plans = [self._plan(problem, mode, floor) for mode in range(len(problem.shape))]
-        modes = np.array(problem.free_modes)[keys % len(problem.free_modes)]
-        t = state.steps + np.arange(1.0, len(keys) + 1)
-        rates = state.cut * float(self.rate or 1) * t ** -float(self.rate_power)
-        return problem.sampler.mirror(state.x, state.memory[0], plans, modes, rates, keys)
+        # A cut first uses up the momentum, which multiplies the effective rate by 1 / (1 − momentum).
+        effective = state.cut / (1 - self._momentum(problem))
+        t, free = state.steps + np.arange(1.0, len(keys) + 1), np.array(problem.free_modes)
+        rates = min(effective, 1) * float(self.rate or 1) * t ** -float(self.rate_power)
+        if effective > 1:
+            # Only a whole round of the modes damps the errors that they share, which momentum would amplify.
+            modes, ends = np.resize(free, len(keys)), np.arange(len(free), len(keys) + 1, len(free))
+            schedule = (
+                np.insert(modes, ends, EXTRAPOLATE),
+                np.insert(rates, ends, 1 - 1 / effective),
+                np.insert(keys, ends, 0),
+            )
+        else:
+            schedule = free[keys % len(free)], rates, keys
+        return problem.sampler.mirror(MirrorMemory(state.x, *state.memory), plans, *schedule)
+
+    def _is_smooth(self, problem: Problem) -> bool:
+        """Whether the data have no zeros to pull the model to where the gradient has no Lipschitz constant."""
+        return problem.nnz == math.prod(problem.shape)
+
+    def _momentum(self, problem: Problem) -> float:
+        if self.momentum is not None:
+            return float(self.momentum)
+        return _MOMENTUM if self.phi is None and not self.simplex and self._is_smooth(problem) else 0.0
 
     def _strata(self, problem: Problem, mode: int) -> tuple[Strata, float]:
         """And the share of the data that they draw. Uniform fibres of a sparse tensor would nearly all be empty."""
@@ -99,11 +126,13 @@ class Mirror(Stochastic):
         beta, (strata, share) = _BETAS.get(problem.loss, problem.loss.parameter), self._strata(problem, mode)
         # Lemma 1 gives a finite scale for the φ that is the loss's convex part. For others, one that bounds the step.
         fitting = beta - 1 if beta <= 1 else beta
-        phi = "entropy" if self.simplex else self.phi
+        phi = "entropy" if self.simplex else 2 if self.phi is None and self._is_smooth(problem) else self.phi
         power = fitting if phi is None else _POWERS[phi] if isinstance(phi, str) else float(phi)
         mixed_p, mixed_n = max(beta - 1, 0.0), max(2 - beta, 0.0)
         by_lemma = power == fitting and not 1 < beta < 2
         either = 0.0 if by_lemma else max(mixed_p + mixed_n, abs(power - 1))
         newest, least = max(share, _SLOWEST_AVERAGE), (1 - share) * (mixed_p + mixed_n)
-        rule = Mirroring(beta, power, mixed_p, mixed_n, either, newest, least, floor, mode in self.simplex)
+        shift = float(power == 2 and not by_lemma)
+        scales = (number * (1 + shift) for number in (mixed_p, mixed_n, either))
+        rule = Mirroring(beta, power, *scales, newest, least, shift, floor, mode in self.simplex)
         return MirrorPlan(strata, rule)

@@ -11,7 +11,7 @@ from gpucp import SparseTensor, as_tensor, losses
 from gpucp.backends.cpu import sampler as cpu_sampler
 from gpucp.backends.devices import open_kernels
 from gpucp.backends.protocol import unstack
-from gpucp.backends.sampler import Descent, Gradient, Mirroring, MirrorPlan, Moments
+from gpucp.backends.sampler import EXTRAPOLATE, Descent, Gradient, Mirroring, MirrorMemory, MirrorPlan, Moments
 from gpucp.backends.strata import AS_ZERO, LEAVE_OUT, LOOK_UP, make_strata, random_keys
 from gpucp.dense import DenseTensor
 from tests import dense
@@ -170,21 +170,20 @@ def test_descent_follows_adams_formulas(open_sampler, shape, rank, dtype):
 
 
 @pytest.mark.parametrize("in_place", [False, True])
-@pytest.mark.parametrize(("beta", "power", "simplex"), [(0.5, -0.5, False), (1, 1, False), (3, 3, False), (1, 1, True)])
-def test_mirror_steps_agree_with_numpy(open_sampler, beta, power, simplex, in_place):
+@pytest.mark.parametrize(
+    ("beta", "power", "shift", "simplex"), [(0.5, -0.5, 0, False), (1, 1, 0, False), (3, 2, 1, False), (1, 1, 0, True)]
+)
+def test_mirror_steps_agree_with_numpy(open_sampler, beta, power, shift, simplex, in_place):
     array = dense.random_counts((21, 9, 12), 0.1)
-    x, rule = (
-        np.concatenate(dense.random_factors(array.shape, 3)),
-        Mirroring(beta, power, 0.3, 1.5, 2, 0.2, 0.5, 0.05, simplex),
-    )
+    x = np.concatenate(dense.random_factors(array.shape, 3))
+    rule = Mirroring(beta, power, 0.3, 1.5, 2, 0.2, 0.5, shift, 0.05, simplex)
     plans = [MirrorPlan(fibre_strata(array, mode, 70, in_place), rule) for mode in range(3)]
-    schedule = np.array([0, 2, 2, 1, 0]), np.array([1.0, 0.9, 1.2, 0.5, 0.7]), random_keys(0, 0, 5)
-    sampler = open_sampler(array, 3, in_place=in_place)
-    moved = sampler.mirror(*map(sampler.kernels.upload, (x, 0 * x)), plans, *schedule)
-    for actual, expected in zip(
-        moved, sampler_of(array, 3, in_place=in_place).mirror(x, 0 * x, plans, *schedule), strict=True
-    ):
-        close(sampler.kernels.download(actual), expected)
+    schedule = np.array([0, 2, EXTRAPOLATE, 1, 0]), np.array([1.0, 1.2, 0.9, 0.5, 0.7]), random_keys(0, 0, 5)
+    sampler, start = open_sampler(array, 3, in_place=in_place), MirrorMemory(x, 0 * x, x)
+    moved = sampler.mirror(MirrorMemory(*map(sampler.kernels.upload, start)), plans, *schedule)
+    expected = sampler_of(array, 3, in_place=in_place).mirror(start, plans, *schedule)
+    for own, right in zip(moved, expected, strict=True):
+        close(sampler.kernels.download(own), right)
 
 
 @given(

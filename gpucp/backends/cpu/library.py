@@ -105,7 +105,8 @@ class Library:
     @cached_property
     def mirror(self) -> Callable[..., Any]:
         plans = _record(FibreLists, _COORDS, _COORDS, _SIZES), _MATRIX, _MATRIX
-        buffers = _record(mirroring.Buffers, *[_MATRIX] * 4, _UNITS, _TABLE, _TABLE, _COORDS, _MATRIX, _STACK)
+        scratch = _UNITS, _TABLE, _TABLE, _COORDS, types.uint16[:, ::1], _MATRIX, _STACK
+        buffers = _record(mirroring.Buffers, *[_MATRIX] * 3, _SIZE, _MATRIX, _MATRIX, *scratch)
         return self._kernel(mirroring.mirror_pass, _SIZE, _TABLE, _SOURCE, *plans, _SIZES, _VECTOR, _SIZES, buffers)
 
     def _row_kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,7 +11,7 @@ from gpucp.backends.cpu.layout import Array
 from gpucp.backends.cpu.rows import Pointer, multiply_rows, sum_segments, take_dots
 from gpucp.backends.cpu.teams import next_task
 from gpucp.backends.cpu.vectors import flush_denormals, pointer, restore_denormals, shift
-from gpucp.backends.sampler import TINY, WIDEST_RATIO, Mirroring
+from gpucp.backends.sampler import EXTRAPOLATE, KEEP, TINY, WIDEST_RATIO, Mirroring
 from gpucp.backends.strata import FibreLists, Fibres, Strata
 from gpucp.losses import FLOOR
 
@@ -24,12 +24,15 @@ class Buffers(NamedTuple):
 
     x: Array
     averages: Array
+    previous: Array
+    rank: int
     p: Array  # As long as the longest mode.
     n: Array
     units: Array
     places: Array
     cursors: Array
-    picks: Array  # Row numbers: of the pool for a batch, then of the batch for a tile; then the ends of segments.
+    picks: Array  # Row numbers: of the pool for a batch, then of the batch for a tile.
+    ends: Array
     numbers: Array  # A batch's weights; then a tile's values, model values and powers.
     rows: Array  # A batch's π; then a tile's sums.
 
@@ -96,7 +99,7 @@ def _add_cells(
     weighted, sums = shift(others, BATCH * width), shift(others, 2 * BATCH * width)
     values = shift(pointer(buffers.numbers[task]), BATCH)
     model, picks = shift(values, TILE_CELLS), pointer(buffers.picks[task])
-    ends = shift(picks, TILE_CELLS)
+    ends = pointer(buffers.ends[task])
     for row in range(TILE):
         ends[row] = (row + 1) * count
         for j in range(count):
@@ -111,10 +114,9 @@ def _add_cells(
             _read_sparse(source, fibres, places, cursors, count, top, rows, values)
         take_dots(width, shift(factor, top * width), others, picks, ends, rows, model)
         _take_powers(beta, rows * count, values, model)
-        sum_segments(width, weighted, picks, model, ends, rows, sums)
-        _add(rows * width, sums, pointer(buffers.p[top:]))
-        sum_segments(width, weighted, picks, values, ends, rows, sums)
-        _add(rows * width, sums, pointer(buffers.n[top:]))
+        for weights, out in ((model, buffers.p), (values, buffers.n)):
+            sum_segments(width, weighted, picks, weights, ends, rows, sums)
+            _add(rows * width, sums, pointer(out[top:]))
 
 
 @vectorised
@@ -193,17 +195,49 @@ def _sum_fibres(
 
 
 @vectorised
-def _move(rule: Mirroring, rate: float, count: int, p: Pointer, n: Pointer, averages: Pointer, x: Pointer) -> None:
-    _, power, mixed_p, mixed_n, either, newest, least, floor, _ = rule
+def _take_growth(rule: Mirroring, rate: float, count: int, p: Pointer, n: Pointer, averages: Pointer) -> None:
+    """In the place of P."""
+    power, mixed_p, mixed_n, either, newest, least = rule[1:7]
     for at in range(count):
         own = max(mixed_p * p[at] + mixed_n * n[at], either * max(p[at], n[at]))
         averages[at] += newest * (own - averages[at])
-        p[at] = rate * (p[at] - n[at]) / max(max(averages[at], min(rate, 1.0) * own), least * p[at] + TINY)
-    if power != 1:
+        step = rate * (p[at] - n[at]) / max(max(averages[at], min(rate, 1.0) * own), least * p[at] + TINY)
+        p[at] = -step if power == 1 else min(max(1 - (power - 1) * step, 1 / WIDEST_RATIO), WIDEST_RATIO)
+    if power == 1:
         for at in range(count):
-            p[at] = -log(min(max(1 - (power - 1) * p[at], 1 / WIDEST_RATIO), WIDEST_RATIO)) / (power - 1)
+            p[at] = exp(p[at])
+    elif power != 2:
+        for at in range(count):
+            p[at] = exp(log(p[at]) / (power - 1))
+
+
+@vectorised
+def _move(rule: Mirroring, rate: float, top: int, begin: int, end: int, buffers: Buffers) -> None:
+    """The rows from `begin` to `end` of the factor that starts at row `top`."""
+    width, p, n = buffers.x.shape[1], pointer(buffers.p[begin:]), pointer(buffers.n[begin:])
+    x, count = pointer(buffers.x[top + begin :]), (end - begin) * width
+    _take_growth(rule, rate, count, p, n, pointer(buffers.averages[top + begin :]))
+    for row in range(0, count, width):
+        total = 0.0
+        for at in range(row, row + buffers.rank):
+            total += x[at]
+        for at in range(row, row + width):
+            n[at] = rule.shift * total / buffers.rank  # In the padding, P = N = 0 and so the growth is 1.
+    keep, floor = KEEP if rule.shift else 0.0, rule.floor
     for at in range(count):
-        x[at] = max(x[at] * exp(-p[at]), min(x[at], floor))
+        x[at] = max(max(x[at] * p[at] + n[at] * (p[at] - 1), keep * x[at]), min(x[at], floor))
+
+
+@vectorised
+def _extrapolate(offsets: Array, rate: float, floor: float, task: int, buffers: Buffers) -> None:
+    x, previous, width, parts = pointer(buffers.x), pointer(buffers.previous), buffers.x.shape[1], len(buffers.rows)
+    for mode in range(len(offsets) - 1):
+        top, length = offsets[mode], offsets[mode + 1] - offsets[mode]
+        for at in range((top + length * task // parts) * width, (top + length * (task + 1) // parts) * width):
+            x[at], previous[at] = (
+                max(max(x[at] + rate * (x[at] - previous[at]), KEEP * x[at]), min(x[at], floor)),
+                x[at],
+            )
 
 
 def mirror_pass(
@@ -219,18 +253,19 @@ def mirror_pass(
     buffers: Buffers,
 ) -> None:
     """`all_strata` and `rules` hold each mode's fields in a row. Without averages, nothing moves."""
-    saved, width = flush_denormals(), buffers.x.shape[1]
+    saved = flush_denormals()
     for step in range(len(modes)):
-        mode, task = modes[step], next_task(board, part, step, np.int64(-1))
+        mode, task = max(modes[step], 0), next_task(board, part, step, np.int64(-1))
         s, r = pointer(all_strata[mode]), pointer(rules[mode])
         fibres = Fibres(mode, lists.members[mode], lists.starts[mode][: lists.counts[mode] + 1])
         strata = Strata(int(s[0]), s[1], int(s[2]), s[3], int(s[4]))
-        rule = Mirroring(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], False)
+        rule = Mirroring(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], False)
         while task >= 0:
-            begin, end = _sum_fibres(source, fibres, rule.beta, strata, keys[step], task, buffers)
-            if len(buffers.averages):
-                p, n, top = pointer(buffers.p[begin:]), pointer(buffers.n[begin:]), source.offsets[mode] + begin
-                averages, x = pointer(buffers.averages[top:]), pointer(buffers.x[top:])
-                _move(rule, rates[step], (end - begin) * width, p, n, averages, x)
+            if modes[step] == EXTRAPOLATE:
+                _extrapolate(source.offsets, rates[step], rule.floor, task, buffers)
+            else:
+                begin, end = _sum_fibres(source, fibres, rule.beta, strata, keys[step], task, buffers)
+                if len(buffers.averages):
+                    _move(rule, rates[step], source.offsets[mode], begin, end, buffers)
             task = next_task(board, part, step, task)
     restore_denormals(saved)

@@ -16,7 +16,7 @@ from gpucp.backends.cpu.teams import new_board
 from gpucp.backends.cpu.threads import even_cuts, run_together
 from gpucp.backends.cpu.workspace import aligned_zeros
 from gpucp.backends.protocol import Array, Kernels, unstack
-from gpucp.backends.sampler import Descent, Gradient, Mirroring, MirrorPlan, Moments, Sample, Sampler
+from gpucp.backends.sampler import Descent, Gradient, Mirroring, MirrorMemory, MirrorPlan, Moments, Sample, Sampler
 from gpucp.backends.strata import AS_ZERO, CELLS, FibreLists, Fibres, Strata
 from gpucp.dense import DenseTensor
 from gpucp.errors import real_array
@@ -70,27 +70,23 @@ class CpuSampler(Sampler):
         return Moments(*map(self._unpadded, buffers[:3]))
 
     def fibre_sums(self, x: Array, mode: int, beta: float, strata: Strata, key: int) -> tuple[Array, Array]:
-        plans = [MirrorPlan(strata, Mirroring(beta, 0, 0, 0, 0, 0, 0, 0, False))] * self._order
-        buffers = self._mirror(x, x[:0], plans, np.array([mode]), np.zeros(1), np.array([key]))
+        plans = [MirrorPlan(strata, Mirroring(beta, 0, 0, 0, 0, 0, 0, 0, 0, False))] * self._order
+        buffers = self._mirror(MirrorMemory(x, x[:0], x[:0]), plans, np.array([mode]), np.zeros(1), np.array([key]))
         return self._unpadded(buffers.p[: self.shape[mode]]), self._unpadded(buffers.n[: self.shape[mode]])
 
     def mirror(
         self,
-        x: Array,
-        averages: Array,
+        start: MirrorMemory,
         plans: Sequence[MirrorPlan],
         modes: NDArray[Any],
         rates: NDArray[Any],
         keys: NDArray[Any],
-    ) -> tuple[Array, Array]:
+    ) -> MirrorMemory:
         if any(plan.rule.simplex for plan in plans):  # Its sums down the columns would cross the threads' rows.
-            return super().mirror(x, averages, plans, modes, rates, keys)
-        buffers = self._mirror(x, averages, plans, modes, rates, keys)
-        return self._unpadded(buffers.x), self._unpadded(buffers.averages)
+            return super().mirror(start, plans, modes, rates, keys)
+        return MirrorMemory(*map(self._unpadded, self._mirror(start, plans, modes, rates, keys)[:3]))
 
-    def _mirror(
-        self, x: Array, averages: Array, plans: Sequence[MirrorPlan], *schedule: NDArray[Any]
-    ) -> mirroring.Buffers:
+    def _mirror(self, start: MirrorMemory, plans: Sequence[MirrorPlan], *schedule: NDArray[Any]) -> mirroring.Buffers:
         """With no `averages`, it only sums."""
         sizes = [plan.strata.size for plan in plans]
         if isinstance(self.data, SparseTensor) and plans[0].rule.beta == 1:
@@ -99,7 +95,7 @@ class CpuSampler(Sampler):
             shared, repeated = sum(map(int.__mul__, sizes, self.shape)), 0
         lines = (shared + repeated) * self._width // (8 * self._order)
         parts = self._parts(lines) if shared > repeated else 1  # Every thread draws all the fibres.
-        buffers = self._mirror_buffers(x, averages, parts)
+        buffers = self._mirror_buffers(start, parts)
         tables = np.array([plan.strata for plan in plans], float), np.array([plan.rule for plan in plans], float)
         for steps in _calls(len(schedule[0]), lines):
             own = (numbers[steps] for numbers in schedule)
@@ -144,16 +140,19 @@ class CpuSampler(Sampler):
             products=aligned_zeros((copies, (order - 1) * BATCH * width), np.float64),
         )
 
-    def _mirror_buffers(self, x: Array, averages: Array, parts: int) -> mirroring.Buffers:
+    def _mirror_buffers(self, start: MirrorMemory, parts: int) -> mirroring.Buffers:
         return mirroring.Buffers(
-            self._padded(x),
-            self._padded(averages),
+            self._padded(start.x),
+            self._padded(start.averages),
+            self._padded(start.previous),
+            self._rank,
             p=aligned_zeros((max(self.shape), self._width), np.float64),
             n=aligned_zeros((max(self.shape), self._width), np.float64),
             units=aligned_zeros((parts, self._order * BATCH), np.int32),
             places=aligned_zeros((parts, BATCH), np.int64),
             cursors=aligned_zeros((parts, BATCH), np.int64),
-            picks=aligned_zeros((parts, max(2 * mirroring.TILE_CELLS, self._order * BATCH)), np.uint32),
+            picks=aligned_zeros((parts, max(mirroring.TILE_CELLS, self._order * BATCH)), np.uint32),
+            ends=aligned_zeros((parts, BATCH), np.uint16),
             numbers=aligned_zeros((parts, BATCH + 2 * mirroring.TILE_CELLS), np.float64),
             rows=aligned_zeros((parts, 2 * BATCH + mirroring.TILE, self._width), np.float64),
         )

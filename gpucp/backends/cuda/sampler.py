@@ -12,7 +12,7 @@ from gpucp.backends.cuda.resident import upload, upload_dense
 from gpucp.backends.cuda.sources import BLOCK
 from gpucp.backends.cuda.workspace import Workspace
 from gpucp.backends.protocol import Array, Kernels, unstack
-from gpucp.backends.sampler import Descent, Gradient, MirrorPlan, Moments, Sample, Sampler
+from gpucp.backends.sampler import EXTRAPOLATE, Descent, Gradient, MirrorMemory, MirrorPlan, Moments, Sample, Sampler
 from gpucp.backends.strata import AS_ZERO, CELLS, FibreLists, Strata
 from gpucp.dense import DenseTensor
 from gpucp.losses import Custom, kernel_code
@@ -79,19 +79,22 @@ class CudaSampler(Sampler):
 
     def mirror(
         self,
-        x: Array,
-        averages: Array,
+        start: MirrorMemory,
         plans: Sequence[MirrorPlan],
         modes: NDArray[Any],
         rates: NDArray[Any],
         keys: NDArray[Any],
-    ) -> tuple[Array, Array]:
-        work, x, averages = self._work, x.copy(), averages.copy()
+    ) -> MirrorMemory:
+        work, (x, averages, previous) = self._work, (array.copy() for array in start)
         work.pool[:, : work.rank] = x
         draws = self._new_draws(max(plan.strata.size for plan in plans))
         p, n = (self.xp.zeros((max(self.shape), work.rank), np.float64) for _ in range(2))
         blocks = list(zip(*(unstack(stacked, self.shape) for stacked in (x, averages, work.pool)), strict=True))
         for mode, rate, key in zip(modes.tolist(), rates.tolist(), keys.tolist(), strict=True):
+            if mode == EXTRAPOLATE:
+                entries = {"count": x.size, "rank": work.rank, "rate": rate, "floor": plans[0].rule.floor}
+                self._launch("extrapolate", _blocks(x.size), **entries, x=x, previous=previous, pool=work.pool)
+                continue
             (strata, rule), (factor, average, pool) = plans[mode], blocks[mode]
             self._sum_fibres(mode, rule.beta, strata, key, draws, p, n)
             if rule.simplex:
@@ -100,9 +103,9 @@ class CudaSampler(Sampler):
                 continue
             numbers = {name: value for name, value in rule._asdict().items() if name not in ("beta", "simplex")}
             arrays = {"p": p, "n": n, "averages": average, "x": factor, "pool": pool}
-            entries = {"count": factor.size, "rank": work.rank, "rate": rate}
-            self._launch("mirror_move", _blocks(factor.size), **entries, **numbers, **arrays)
-        return x, averages
+            grid = (-(-len(factor) // work.variant.groups),)
+            self._launch("mirror_move", grid, length=len(factor), rank=work.rank, rate=rate, **numbers, **arrays)
+        return MirrorMemory(x, averages, previous)
 
     def _sum_fibres(self, mode: int, beta: float, strata: Strata, key: int, draws: Draws, p: Array, n: Array) -> None:
         work, count, length = self._work, strata.size, self.shape[mode]
