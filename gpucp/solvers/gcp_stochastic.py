@@ -24,6 +24,7 @@ _MOST_STEPS, _FEWEST_STEPS = 1000, 20
 _PASSES = 200  # An epoch draws each nonzero about this often.
 _PROBES = 20
 _KEEP, _FLOOR = 0.5, 1e-6
+SG=[0,1,1]
 ROW, OWN, MODE = 0.5, 1.0, 0.0
 
 
@@ -139,5 +140,5 @@ class GCPSGD(SampledGCP):
             return self.descend(problem, state, keys, (0, 1, 0), memory=(first, xp.ones_like(first)))
         squares = self.descend(problem, state, keys[:_PROBES] ^ 1, (0, 1, 1 / _PROBES), 0.0, (first, 0 * first)).second
         for block in unstack(squares, problem.shape):
-            block[...] = (block.sum(axis=1) / first.shape[1])[:, None] + block.mean()
+            block[...] = SG[0]*block+SG[1]*(block.sum(axis=1) / first.shape[1])[:, None] + SG[2]*block.mean()
         return self.descend(problem, state, keys, (0, 1, 0), memory=(first, squares))
