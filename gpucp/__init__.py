@@ -7,6 +7,9 @@ from gpucp import losses, solvers
 from gpucp.errors import InputError
 from gpucp.fitting.decompose import decompose, objective
 from gpucp.fitting.result import Result
+from gpucp.io.events.building import from_events
+from gpucp.io.events.modes import Mode
+from gpucp.io.events.summary import event_summary
 from gpucp.io.model_files import load_model
 from gpucp.io.tensor_files import read_tensor, write_tensor
 from gpucp.model import CPModel
@@ -17,10 +20,13 @@ __version__ = "0.1.0"
 __all__ = [
     "CPModel",
     "InputError",
+    "Mode",
     "Result",
     "SparseTensor",
     "as_tensor",
     "decompose",
+    "event_summary",
+    "from_events",
     "load_model",
     "losses",
     "objective",

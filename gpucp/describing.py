@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.errors import printable
-from gpucp.labels import Labels
+from gpucp.labels import Labels, label_text
 
 _NEGLIGIBLE = 0.005  # An entry this small beside its column's largest tells the reader nothing.
 
@@ -50,7 +50,7 @@ def _top_entries(column: NDArray[np.float64], labels: Sequence[Any], counts: boo
     sizes = np.abs(column)
     candidates = np.flatnonzero(sizes >= _NEGLIGIBLE * sizes.max())
     rows = candidates[np.argsort(-sizes[candidates], kind="stable")[:top]]
-    return ", ".join(f"{printable(labels[row])} ({_entry(column[row], counts)})" for row in rows)
+    return ", ".join(f"{printable(label_text(labels[row]))} ({_entry(column[row], counts)})" for row in rows)
 
 
 def _entry(value: float, counts: bool) -> str:

@@ -13,6 +13,7 @@ Labels = tuple[Sequence[Any], ...]
 _PLAIN = (bool, int, float, str)
 # A datetime is also a date, so it comes first.
 _CALENDAR: dict[str, Any] = {"datetime": dt.datetime, "date": dt.date, "time": dt.time}
+_STORABLE = {*_PLAIN, *_CALENDAR.values()}
 
 
 def checked_labels(labels: Iterable[Iterable[Any] | None] | None, shape: tuple[int, ...]) -> Labels:
@@ -22,7 +23,9 @@ def checked_labels(labels: Iterable[Iterable[Any] | None] | None, shape: tuple[i
     for mode, (given, size) in enumerate(zip(per_mode, shape, strict=True)):
         own: Sequence[Any] = range(size) if given is None else given
         if not isinstance(own, range):
-            own = tuple(map(_storable, _listed(f"The labels of mode {mode}", own)))
+            own = tuple(_listed(f"The labels of mode {mode}", own))
+            if not set(map(type, own)) <= _STORABLE:  # A time axis may have millions.
+                own = tuple(map(_storable, own))
         if len(own) != size:
             raise InputError(f"Mode {mode} has length {size} but {len(own)} labels.")
         checked.append(own)
@@ -37,6 +40,19 @@ def checked_mode_names(names: Iterable[str] | None, order: int) -> tuple[str, ..
         if not isinstance(name, str):
             raise InputError(f"mode_names must be strings, not {name!r}.")
     return tuple(map(str, listed))
+
+
+def label_text(label: Any) -> str:
+    """A label for people to read. Pass it through `printable` on its way to a terminal.
+
+    >>> label_text((dt.datetime(2021, 3, 4, 9, 30), "ann", None))
+    '(2021-03-04 09:30, ann, (missing))'
+    """
+    if isinstance(label, tuple):
+        return f"({', '.join(map(label_text, label))})"
+    if isinstance(label, dt.datetime) and not (label.second or label.microsecond):
+        return label.isoformat(" ", "minutes")
+    return "(missing)" if label is None else str(label)
 
 
 def labels_to_json(labels: Labels) -> list[Any]:

@@ -28,6 +28,7 @@ def test_the_public_names():
     assert set(gpucp.__all__) == {
         *("SparseTensor", "as_tensor", "read_tensor", "write_tensor", "CPModel", "load_model"),
         *("decompose", "objective", "Result", "InputError", "losses", "solvers"),
+        *("from_events", "event_summary", "Mode"),
     }
     assert gpucp.solvers.__all__ == ["ALS", "DGN", "GCPLBFGS", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR"]
     assert set(gpucp.losses.__all__) == {

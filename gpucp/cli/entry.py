@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import gpucp
-from gpucp.cli import demo, doctor, fit, info
+from gpucp.cli import build, demo, doctor, fit, info
 from gpucp.cli.output import INTERRUPTED, complain
 from gpucp.errors import InputError
 
@@ -29,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="gpucp", description="CP decomposition of large sparse tensors.")
     parser.add_argument("--version", action="version", version=f"gpucp {gpucp.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module in {"demo": demo, "info": info, "fit": fit, "doctor": doctor}.items():
+    for name, module in {"demo": demo, "build": build, "info": info, "fit": fit, "doctor": doctor}.items():
         command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY)
         module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print the result as JSON")

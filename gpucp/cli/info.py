@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from gpucp import CPModel, SparseTensor, load_model, read_tensor
+from gpucp import CPModel, SparseTensor, event_summary, load_model, read_tensor
 from gpucp.cli.options import add_reading_options
 from gpucp.cli.output import print_json
 from gpucp.errors import printable, shape_text
 from gpucp.io.archive import archive_kind
 from gpucp.io.paths import as_path
+from gpucp.labels import label_text
 from gpucp.tensor import empty_slices, holds_counts
 
 SUMMARY = "Describe a tensor file or a model file."
@@ -27,12 +28,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if archive_kind(as_path(arguments.file)) == "model":
         model = load_model(arguments.file)
-        facts = _model_facts(model)
+        facts = _model_facts(model) | ({} if model._recipe is None else {"events": event_summary(model)})
         text = f"{_model_text(facts)}\n\n{model.describe(top=arguments.top)}"
     else:
         tensor = read_tensor(arguments.file, index_base=arguments.index_base, shape=arguments.shape)
         facts = _tensor_facts(tensor)
         text = _tensor_text(facts, tensor.labels)
+        if tensor._recipe is not None:
+            facts["events"] = event_summary(tensor)
+            text += f"\n\n{facts['events']}"
     if arguments.json:
         print_json(facts)
     else:
@@ -63,9 +67,10 @@ def _tensor_text(facts: dict[str, Any], labels: Sequence[Sequence[Any]]) -> str:
         f"  values    {'counts' if facts['counts'] else 'real numbers'} from {facts['min']:,.10g} to "
         f"{facts['max']:,.10g}, sum {facts['sum']:,.15g}",
     ]
+    width = max(8, *(len(printable(name)) for name in facts["mode_names"]))
     for name, own, empty in zip(facts["mode_names"], labels, facts["empty_slices"], strict=True):
-        span = f"length {len(own):,}, labels {printable(own[0])} to {printable(own[-1])}"
-        lines.append(f"  {printable(name):<8}  {span}{f', {empty:,} empty' if empty else ''}")
+        span = f"length {len(own):,}, labels {printable(label_text(own[0]))} to {printable(label_text(own[-1]))}"
+        lines.append(f"  {printable(name):<{width}}  {span}{f', {empty:,} empty' if empty else ''}")
     return "\n".join(lines)
 
 

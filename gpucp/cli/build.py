@@ -1,0 +1,77 @@
+"""`gpucp build`."""
+
+import argparse
+import warnings
+
+from gpucp import InputError, event_summary, from_events, write_tensor
+from gpucp.cli.output import print_json
+from gpucp.errors import printable, shape_text
+from gpucp.io.events.building import RowsLeftOut
+from gpucp.io.events.options import DATE_ORDERS, MISSING, REDUCTIONS, TIME_UNITS
+from gpucp.io.paths import as_path, check_writable
+
+SUMMARY = "Make a labelled tensor from tables of events."
+
+_KEYWORDS = (
+    "modes", "value", "reduce", "where", "like", "missing",
+    "date_order", "decimal", "time_unit", "timezone", "encoding", "separator", "columns",
+)  # fmt: skip
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("events", nargs="+", metavar="EVENTS", help="CSV, TSV, Parquet, JSON Lines or Zeek files; - is standard input")
+    add(
+        "--modes",
+        nargs="+",
+        action="extend",
+        metavar="MODE",
+        help="columns, each with an optional bin: ts:hour, ts:10min, ts:weekday, ts:hourofday, bytes:log10, "
+        "size:bin=500, ip:subnet=24, or fused as in lat:round=3+lon:round=3",
+    )
+    add("-o", "--output", metavar="TENSOR", help="where to save it; .npz keeps the labels (default: only report)")
+    add("--value", metavar="COLUMN", help="the column that the cells hold (default: they count rows)")
+    add("--reduce", metavar="HOW", help=f"one of {', '.join(REDUCTIONS)} (default: sum)")
+    add("--where", metavar="CONDITION", help="the rows to keep, as in \"bytes > 0 and proto = 'tcp'\"")
+    add("--like", metavar="TENSOR_OR_MODEL", help="reuse its axes, and without --modes its whole recipe")
+    add("--missing", choices=MISSING, help="drop rows that lack a mode's value, or label them (default: drop)")
+    add = parser.add_argument_group("what a table may leave open").add_argument
+    add("--date-order", choices=DATE_ORDERS, help="for dates such as 03/04/2021")
+    add("--decimal", metavar="MARK", help="a point or a comma, for numbers such as 1,234")
+    add("--time-unit", choices=TIME_UNITS, help="for times that are numbers")
+    add("--timezone", metavar="ZONE", help="the zone to tell times in, such as Europe/Berlin (default: UTC)")
+    add("--encoding", metavar="NAME", help="for text that isn't UTF-8, UTF-16 or Windows-1252")
+    add("--separator", type=lambda text: text.replace("\\t", "\t"), metavar="CHAR", help="if not one of , ; | or a tab")
+    add("--columns", nargs="+", metavar="NAME", help="the columns of a file that has no header")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.output is not None:
+        _check_output(arguments.output, [*arguments.events, *filter(None, [arguments.like])])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RowsLeftOut)
+        tensor = from_events(arguments.events, **{name: getattr(arguments, name) for name in _KEYWORDS})
+    if arguments.output is not None:
+        write_tensor(tensor, arguments.output)
+    summary, total = event_summary(tensor), float(tensor.values.sum())
+    if arguments.json:
+        print_json({"shape": tensor.shape, "nnz": tensor.nnz, "sum": total, **summary, "output": arguments.output})
+        return 0
+    print(f"{summary}\n  tensor    {shape_text(tensor.shape)}, {tensor.nnz:,} nonzeros, sum {total:,.15g}")
+    if arguments.output is None:
+        print("  saved     nowhere (-o names a file)")
+    else:
+        kept = "" if arguments.output.lower().endswith(".npz") else " (without labels or recipe, which only .npz holds)"
+        print(f"  saved     {printable(arguments.output)}{kept}")
+    return 0
+
+
+def _check_output(output: str, inputs: list[str]) -> None:
+    check_writable(output)
+    path = as_path(output)
+    if not path.name.lower().removesuffix(".gz").endswith((".npz", ".tns", ".sptensor")):
+        raise InputError(
+            f"{path}: the name must end in .npz, which keeps the labels, or in .tns, .tns.gz or .sptensor."
+        )
+    if path.exists() and any(given.exists() and path.samefile(given) for given in map(as_path, inputs)):
+        raise InputError(f"{path}: the tensor would overwrite a file that it is made from. Choose another name.")

@@ -1,0 +1,134 @@
+"""From sources and a recipe to the tensor and its summary."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from gpucp.errors import InputError
+from gpucp.io.events.axes import UNSEEN, Axis, axis_like, own_axis
+from gpucp.io.events.cells import Array, Cells, gathered
+from gpucp.io.events.conditions import Condition
+from gpucp.io.events.conventions import Reread
+from gpucp.io.events.expressions import Expression
+from gpucp.io.events.modes import mode_names
+from gpucp.io.events.options import Dialect
+from gpucp.io.events.recipe import Labelled, Recipe
+from gpucp.io.events.sources import Source, find_sources
+from gpucp.io.events.summary import losses
+from gpucp.io.events.tally import Filter, Tally
+from gpucp.io.events.values import Reading
+from gpucp.labels import label_text
+from gpucp.tensor import SparseTensor
+
+_MOST_UNSEEN, _MOST_NOTES = 1000, 20
+
+
+def assemble(source: Any, recipe: Recipe, dialect: Dialect, like: Labelled | None) -> SparseTensor:
+    where = _filter(recipe.where)
+    reading = Reading(replace(dialect, time_unit=dialect.time_unit or recipe.reading.get("time_unit")), recipe.reading)
+    with ExitStack() as cleanup:
+        tally = Tally(recipe, where, reading, gapless=like is None)  # It checks the bins before anything is read.
+        sources = find_sources(source, cleanup)
+        while True:
+            try:
+                tally.run(sources)
+                return _tensor(tally, sources, recipe, reading, like)
+            except Reread:  # Each rules out one way to read one column for good, so they are few.
+                tally = Tally(recipe, where, reading, gapless=like is None)
+
+
+def _filter(where: Any) -> Filter | None:
+    if isinstance(where, str):
+        return Condition(where)
+    if isinstance(where, pl.Expr):
+        return Expression(where)
+    if where is not None:
+        raise InputError(
+            f"where must be a condition such as 'bytes > 0' or a Polars expression, not {type(where).__name__}."
+        )
+    return None
+
+
+def _tensor(
+    tally: Tally, sources: list[Source], recipe: Recipe, reading: Reading, like: Labelled | None
+) -> SparseTensor:
+    names = mode_names(recipe.modes) if like is None else like.mode_names
+    cells = tally.gatherer.take_all()
+    axes = _axes(tally, cells, names, like)
+    reading.conclude()
+    cells = replace(cells, keys=[axis.indices for axis in axes] + cells.keys)
+    if like is not None:
+        cells = cells.take(np.all([axis.indices != UNSEEN for axis in axes], axis=0))
+    summary = _summary(tally, sources, recipe, int(cells.rows.sum()), reading.notes())
+    summary["modes"] = [_mode_facts(*mode) for mode in zip(names, axes, _kinds(tally, like), strict=True)]
+    if like is None and not len(cells):
+        raise InputError(_why_empty(summary))
+    indices, values = _reduced(cells, len(axes), recipe)
+    labels = [axis.labels for axis in axes]
+    tensor = SparseTensor(indices, values, list(map(len, labels)), labels=labels, mode_names=names)
+    learned = {name: outcome or recipe.reading.get(name) for name, outcome in reading.outcome().items()}
+    tensor._recipe = replace(recipe, reading=learned).stored(summary)
+    return tensor
+
+
+def _axes(tally: Tally, cells: Cells, names: Sequence[str], like: Labelled | None) -> list[Axis]:
+    """This takes the modes' keys out of `cells`, so that each is freed once its indices exist."""
+    axes = []
+    for mode, (name, keyers) in enumerate(zip(names, tally.keyers, strict=True)):
+        keys = [cells.keys.pop(0) for _ in keyers]
+        axes.append(
+            own_axis(name, keyers, keys)
+            if like is None
+            else axis_like(name, keyers, keys, cells.rows, like.labels[mode])
+        )
+    return axes
+
+
+def _reduced(cells: Cells, order: int, recipe: Recipe) -> tuple[Array, Array]:
+    cells = gathered(cells, recipe.reduce)
+    if recipe.reduce == "distinct":  # The value was one more key.
+        cells = gathered(Cells(cells.keys[:order], np.ones(len(cells), np.int64)), "sum")
+    if cells.values is None:
+        values = np.ones(len(cells)) if recipe.reduce == "any" else cells.rows
+    else:
+        values = cells.values / cells.rows if recipe.reduce == "mean" else cells.values
+    return np.column_stack(cells.keys), values
+
+
+def _kinds(tally: Tally, like: Labelled | None) -> list[str]:
+    kinds = [" + ".join(keyer.kind for keyer in keyers) for keyers in tally.keyers]
+    return kinds if like is None else ["as in like="] * len(kinds)
+
+
+def _mode_facts(name: str, axis: Axis, kind: str) -> dict[str, Any]:
+    unseen = [[label_text(label), rows] for label, rows in axis.unseen.most_common(_MOST_UNSEEN)]
+    return {"name": name, "size": len(axis.labels), "kind": kind, "unseen_count": len(axis.unseen), "unseen": unseen}
+
+
+def _summary(tally: Tally, sources: list[Source], recipe: Recipe, used: int, notes: list[str]) -> dict[str, Any]:
+    remarks = tally.remarks
+    counted = "1 where there is a row" if recipe.reduce == "any" else "counts of rows"
+    return {
+        "sources": [source.name for source in sources],
+        "rows_read": tally.rows_read,
+        "rows_used": used,
+        "left_out": {"where": tally.filtered, "missing": dict(tally.missing), "unseen": tally.rows_keyed - used},
+        "where": None if recipe.where is None else str(recipe.where),
+        "values": counted if recipe.value is None else f"{recipe.reduce} of {recipe.value!r}",
+        "irregular": {
+            kind: {"rows": rows, "first": remarks.first_places[kind]} for kind, rows in remarks.counts.items()
+        },
+        "notes": notes + list(remarks.notes)[:_MOST_NOTES],
+    }
+
+
+def _why_empty(summary: dict[str, Any]) -> str:
+    names = summary["sources"][0] + (" and the other sources" if len(summary["sources"]) > 1 else "")
+    if not summary["rows_read"]:
+        return f"{names}: there are no rows of events."
+    filtered = [f"{rows:,} by the filter {summary['where']}"] if (rows := summary["left_out"]["where"]) else []
+    return f"{names}: all {summary['rows_read']:,} rows were left out: {', '.join(filtered + losses(summary))}."

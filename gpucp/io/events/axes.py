@@ -1,0 +1,83 @@
+"""From the keys of the cells to each mode's labels and indices."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpucp.io.events.bins import Keys
+from gpucp.io.events.cells import packed, ranked
+from gpucp.io.events.keys import MISSING, AnyKeyer, too_many_labels
+from gpucp.io.events.limits import LONGEST_MODE
+
+UNSEEN = -1
+
+
+@dataclass(frozen=True)
+class Axis:
+    labels: Sequence[Any]
+    indices: Keys  # One for each cell.
+    unseen: Counter[Any] = field(default_factory=Counter)  # The rows of each label that isn't on the axis.
+
+
+def own_axis(name: str, keyers: Sequence[AnyKeyer], keys: Sequence[Keys]) -> Axis:
+    return _fused(name, [_part(name, keyer.axis, key) for keyer, key in zip(keyers, keys, strict=True)])
+
+
+def axis_like(name: str, keyers: Sequence[AnyKeyer], keys: Sequence[Keys], rows: Keys, known: Sequence[Any]) -> Axis:
+    """On the `known` labels. The index of a cell that has another is UNSEEN."""
+    parts = []
+    for at, (keyer, key) in enumerate(zip(keyers, keys, strict=True)):
+        examples = known[:1] if isinstance(known, range) else known
+        if len(keyers) > 1:
+            examples = [label[at] for label in examples if isinstance(label, tuple) and len(label) == len(keyers)]
+        parts.append(_part(name, _unsorted(keyer, examples), key))
+    found = _fused(name, parts)
+    places = np.array(list(map(_finder(known), found.labels)), np.int64)
+    totals = np.bincount(found.indices, rows, len(places))
+    unseen = Counter[Any]()
+    for at in np.flatnonzero(places == UNSEEN).tolist():
+        unseen[found.labels[at]] += int(totals[at])
+    return Axis(known, places[found.indices], unseen)
+
+
+def _unsorted(keyer: AnyKeyer, examples: Sequence[Any]) -> Callable[[Keys], tuple[list[Any], Keys]]:
+    return lambda keys: (keyer.labels_like(keys, examples), np.arange(len(keys)))
+
+
+def _part(name: str, labelled: Callable[[Keys], tuple[list[Any], Keys]], keys: Keys) -> Axis:
+    distinct, ranks = ranked(keys)
+    if len(distinct) > LONGEST_MODE:
+        raise too_many_labels(name)
+    present = distinct[distinct != MISSING]
+    labels, places = labelled(present)
+    if len(present) < len(distinct):
+        labels, places = [*labels, None], np.append(places, len(labels))
+    return Axis(labels, places.astype(np.int32)[ranks])
+
+
+def _fused(name: str, parts: Sequence[Axis]) -> Axis:
+    """The combinations that occur, as tuples."""
+    if len(parts) == 1:
+        return parts[0]
+    distinct, ranks = ranked(packed([part.indices for part in parts])[0])
+    if len(distinct) > LONGEST_MODE:
+        raise too_many_labels(name)
+    examples = np.empty(len(distinct), np.int64)
+    examples[ranks] = np.arange(len(ranks))
+    columns = [[part.labels[at] for at in part.indices[examples].tolist()] for part in parts]
+    return Axis(list(zip(*columns, strict=True)), ranks)
+
+
+def _finder(known: Sequence[Any]) -> Callable[[Any], int]:
+    if isinstance(known, range):  # It may be too long to list.
+        return lambda label: (
+            known.index(int(label))
+            if isinstance(label, int | float) and label % 1 == 0 and int(label) in known
+            else UNSEEN
+        )
+    places = {label: at for at, label in reversed(list(enumerate(known)))}
+    # Labels that were put on a tensor by hand may mix numbers and text.
+    return lambda label: places.get(label, places.get(str(label), UNSEEN))

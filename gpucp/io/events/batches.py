@@ -1,0 +1,104 @@
+"""Rows on their way from a source, each knowing where it came from."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import polars as pl
+
+from gpucp.errors import InputError
+from gpucp.io.events.names import shown
+from gpucp.io.events.options import Dialect
+
+
+class Unreadable(InputError):
+    """A value isn't of the kind that was asked for."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    name: str
+    text: bool = True  # Its columns have no types of their own, and it has lines rather than rows.
+    semicolons: bool = False  # Where these part the fields, a point may well group thousands.
+    time_unit: str | None = None  # If the format fixes it.
+
+    def place(self, line: int) -> str:
+        return f"{self.name}, {'line' if self.text else 'row'} {line}"
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    values: pl.Series
+    lines: pl.Series | None  # None once rows have been gathered into labels.
+    origin: Origin
+
+    def filter(self, mask: pl.Series) -> Self:
+        return replace(
+            self, values=self.values.filter(mask), lines=None if self.lines is None else self.lines.filter(mask)
+        )
+
+    def holding(self, values: pl.Series) -> Self:
+        return replace(self, values=values)
+
+    def cite(self, which: pl.Series | int) -> str:
+        """The place and the value of a row, or of the first that a mask marks."""
+        at = which if isinstance(which, int) else which.arg_true()[0]
+        place = self.origin.name if self.lines is None else self.origin.place(self.lines[at])
+        return f"{place}: {shown(self.values.slice(at, 1).cast(pl.String)[0])} in column {self.name!r}"
+
+    def refuse(self, bad: pl.Series, reason: str) -> None:
+        if bad.any():
+            raise Unreadable(f"{self.cite(bad)} {reason}")
+
+    def wrong_type(self, wanted: str) -> InputError:
+        return InputError(f"{self.origin.name}: column {self.name!r} holds {self.values.dtype}, not {wanted}.")
+
+
+@dataclass(frozen=True)
+class Batch:
+    rows: pl.DataFrame  # The wanted columns, under the names that the user gave.
+    lines: pl.Series
+    origin: Origin
+
+    def filter(self, mask: pl.Series) -> Self:
+        return self if mask.all() else replace(self, rows=self.rows.filter(mask), lines=self.lines.filter(mask))
+
+    def column(self, name: str) -> Column:
+        return Column(name, self.rows.get_column(name), self.lines, self.origin)
+
+
+@dataclass
+class Remarks:
+    """What readers met on the way, for the summary."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    first_places: dict[str, str] = field(default_factory=dict)
+    notes: dict[str, None] = field(default_factory=dict)
+
+    def count(self, what: str, lines: Sequence[int] | pl.Series, origin: Origin) -> None:
+        if len(lines):
+            self.counts[what] += len(lines)
+            self.first_places.setdefault(what, origin.place(lines[0]))
+
+    def note(self, text: str) -> None:
+        self.notes[text] = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """What one pass over the sources asks of each reader."""
+
+    wanted: Sequence[str]
+    dialect: Dialect
+    remarks: Remarks
+
+
+def numbered(first: int, count: int) -> pl.Series:
+    return pl.int_range(first, first + count, dtype=pl.Int64, eager=True)
+
+
+def first_line(error: BaseException) -> str:
+    """Polars goes on to advise on options that our users don't have."""
+    return str(error).strip().partition("\n")[0].rstrip(".")

@@ -1,0 +1,71 @@
+"""`from_events`."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from gpucp.errors import InputError, printable
+from gpucp.io.events.modes import Mode, parsed_modes
+from gpucp.io.events.options import Dialect
+from gpucp.io.events.recipe import Recipe, labelled, recipe_like
+from gpucp.io.events.summary import event_summary, losses
+from gpucp.tensor import SparseTensor
+
+
+class RowsLeftOut(UserWarning):
+    """The command prints the whole summary, and so needs to tell this warning from others."""
+
+
+def from_events(
+    source: Any,
+    modes: Sequence[str | Mode | Sequence[str | Mode]] | None = None,
+    *,
+    value: str | None = None,
+    reduce: str | None = None,
+    where: Any = None,
+    like: Any = None,
+    missing: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    time_unit: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    columns: Sequence[str] | None = None,
+) -> SparseTensor:
+    """A labelled tensor from a table with a row for each event. `event_summary` tells what was done.
+
+    `source` is a CSV, TSV, Parquet, JSON Lines or Zeek file, a pattern for several, a Polars, pandas or Arrow table,
+    or a list of those. A mode is a column with an optional bin, such as `"ts:hour"`, `"ts:weekday"`, `"bytes:log10"`,
+    `"ip:subnet=24"` or the fused `"lat:round=3+lon:round=3"`.
+
+    A cell counts its rows, or holds the "sum" (the default), "mean", "min", "max", "first", "last", "count",
+    "distinct" or "any" of their `value`. `where` keeps the rows that meet a condition such as `"bytes > 0"` or a
+    Polars expression. Rows with a missing value are left out with a warning, unless `missing` is "label".
+
+    `like` is a tensor or model whose axes the events are put on; rows with other labels are left out with a warning.
+    Without `modes`, its whole recipe is reused.
+
+    The other options settle what a table leaves open, and an error names the one that is needed.
+
+    >>> events = {"ts": ["2021-03-04 09:15", "2021-03-04 09:40", "2021-03-04 11:05"], "user": ["ann", "ann", "bob"]}
+    >>> X = from_events(events, ["ts:hour", "user"])
+    >>> X.shape, X.labels[1], X.values.tolist()
+    ((3, 2), ('ann', 'bob'), [2.0, 1.0])
+    """
+    dialect = Dialect(date_order, decimal, time_unit, timezone, encoding, separator, columns)
+    if like is not None:
+        like = labelled(like)
+        recipe = recipe_like(like, modes, value, reduce, where, missing)
+    elif modes is None:
+        raise InputError("Give modes (--modes), or a tensor or model to take them from as like= (--like).")
+    else:
+        recipe = Recipe(parsed_modes(modes), value, "sum" if reduce is None else reduce, where, missing or "drop")
+    from gpucp.io.events.assembly import assemble  # Polars is slow to import.
+
+    tensor = assemble(source, recipe, dialect, like)
+    summary = event_summary(tensor)
+    if reasons := losses(summary):
+        message = f"Of {summary['rows_read']:,} rows, some were left out: {'; '.join(reasons)}."
+        warnings.warn(printable(message), RowsLeftOut, stacklevel=2)
+    return tensor

@@ -1,0 +1,75 @@
+"""The single tests of which a condition is made."""
+
+import datetime as dt
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from gpucp.io.events.batches import Batch, Column
+from gpucp.io.events.times import EPOCH
+from gpucp.io.events.values import Reading, as_text, trimmed
+
+Test = Callable[[Batch, Reading], pl.Series]
+
+
+@dataclass(frozen=True)
+class Name:
+    """A column, where a value could stand as well."""
+
+    column: str
+
+
+def compared(name: Name, compare: Callable[[pl.Series, Any], pl.Series], other: Any) -> Test:
+    """`other` is a column, a value or a list of values of one type, and that type says how to read the column."""
+    example = other[0] if isinstance(other, list) else other
+
+    def test(batch: Batch, reading: Reading) -> pl.Series:
+        column = batch.column(name.column)
+        if isinstance(other, Name):
+            return compare(*_pair(column, batch.column(other.column), reading, compare in (operator.eq, operator.ne)))
+        if isinstance(other, dt.datetime):
+            times = reading.times(column)
+            return compare(times, _micros(other, reading.clock.zone))
+        if isinstance(example, str):
+            return compare(_texts(column), other)
+        numbers = reading.numbers(column)
+        if numbers.dtype.is_integer() and isinstance(example, int):
+            return compare(numbers, other)
+        return compare(numbers.cast(pl.Float64), list(map(float, other)) if isinstance(other, list) else float(other))
+
+    return test
+
+
+def is_missing(name: Name) -> Test:
+    return lambda batch, _: _texts(batch.column(name.column)).is_null()
+
+
+def matching(name: Name, pattern: str) -> Test:
+    """SQL's LIKE: % stands for any text, and _ for any one character."""
+    regex = "".join({"%": ".*", "_": "."}.get(character) or pl.escape_regex(character) for character in pattern)
+    return lambda batch, _: _texts(batch.column(name.column)).str.contains(f"(?s)^{regex}$")
+
+
+def _texts(column: Column) -> pl.Series:
+    return trimmed(as_text(column))
+
+
+def _pair(left: Column, right: Column, reading: Reading, equality: bool) -> tuple[pl.Series, pl.Series]:
+    """Two columns are equal as labels are, and are ordered as times if they look so, else as numbers."""
+    if left.values.dtype.is_numeric() and right.values.dtype.is_numeric():
+        return left.values, right.values
+    if equality:
+        return _texts(left), _texts(right)
+    dated = any(_texts(column).str.contains(r"\d[-/:]\d").any() for column in (left, right))
+    read = reading.times if dated else reading.numbers
+    return read(left), read(right)
+
+
+def _micros(time: dt.datetime, zone: str | None) -> int:
+    if time.tzinfo is not None:
+        time = time.astimezone(dt.UTC if zone in (None, "UTC") else ZoneInfo(str(zone))).replace(tzinfo=None)
+    return (time - EPOCH) // dt.timedelta(microseconds=1)

@@ -1,0 +1,182 @@
+"""The text of `where`, parsed into a test of rows.
+
+A text file's columns have no types, so each comparison reads its column as what it is compared with. That, and a
+recipe that must stay harmless and mean the same in every release, is why this isn't left to an SQL engine.
+"""
+
+import datetime as dt
+import operator
+import re
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from gpucp.errors import InputError
+from gpucp.io.events.batches import Batch
+from gpucp.io.events.comparisons import Name, Test, compared, is_missing, matching
+from gpucp.io.events.time_formats import DATE_START
+from gpucp.io.events.values import Reading
+
+_TOKEN = re.compile(
+    r"""\s*(?:(?P<text>'(?:[^']|'')*'|"(?:[^"]|"")*")|(?P<name>`[^`]+`)|(?P<sign>[<>=!]=|<>|&&|\|\||[<>=()\[\],&|])"""
+    r"""|(?P<word>[^\s'"`<>=!()\[\],&|]+))"""
+)
+_OPERATORS = {
+    "=": operator.eq, "==": operator.eq, "!=": operator.ne, "<>": operator.ne,
+    "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
+}  # fmt: skip
+_KEYWORDS = {"and", "or", "not", "in", "is", "like", "between", "null", "true", "false"}
+_DEEPEST = 50
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+
+
+class Condition:
+    """`columns` are the ones that it reads. A row for which it is unknown, as with a missing value, gives null."""
+
+    def __init__(self, text: str) -> None:
+        self._text, self._tokens = text, _tokens(text)
+        self.columns: list[str] = []
+        self._test = self._either(0)
+        if self._tokens:
+            raise self._fault("'and', 'or' or the end")
+
+    def __call__(self, batch: Batch, reading: Reading) -> pl.Series:
+        return self._test(batch, reading)
+
+    def _either(self, depth: int) -> Test:
+        tests = [self._both(depth)]
+        while self._take("or", "|", "||"):
+            tests.append(self._both(depth))
+        return _joined(operator.or_, tests)
+
+    def _both(self, depth: int) -> Test:
+        tests = [self._single(depth)]
+        while self._take("and", "&", "&&"):
+            tests.append(self._single(depth))
+        return _joined(operator.and_, tests)
+
+    def _single(self, depth: int) -> Test:
+        if depth > _DEEPEST:
+            raise InputError(f"where is nested more than {_DEEPEST} deep.")
+        if self._take("not"):
+            return _negated(self._single(depth + 1))
+        if self._take("true"):
+            return lambda batch, _: pl.repeat(True, len(batch.lines), eager=True)
+        if self._take("("):
+            test = self._either(depth + 1)
+            self._expect(")")
+            return test
+        return self._comparison(self._column())
+
+    def _comparison(self, column: Name) -> Test:
+        if sign := self._take(*_OPERATORS):
+            return compared(column, _OPERATORS[sign], self._operand())
+        if self._take("is"):
+            negated = self._take("not")
+            self._expect("null")
+            return _negated(is_missing(column)) if negated else is_missing(column)
+        if self._take("not"):
+            if (test := self._membership(column)) is None:
+                raise self._fault("'in', 'between' or 'like'")
+            return _negated(test)
+        return self._membership(column) or compared(column, operator.ne, 0)
+
+    def _membership(self, column: Name) -> Test | None:
+        if self._take("between"):
+            low = compared(column, operator.ge, self._operand())
+            self._expect("and")
+            return _joined(operator.and_, [low, compared(column, operator.le, self._operand())])
+        if self._take("like"):
+            if not self._tokens or self._tokens[0].kind != "text":
+                raise self._fault("a pattern in quotes")
+            return matching(column, _unquoted(self._tokens.pop(0).text))
+        if not self._take("in"):
+            return None
+        self._expect("(", "[")
+        members = [self._operand()]
+        while self._take(","):
+            members.append(self._operand())
+        self._expect(")", "]")
+        if len(set(map(type, members))) == 1 and not isinstance(members[0], Name | dt.datetime):
+            return compared(column, pl.Series.is_in, members)
+        return _joined(operator.or_, [compared(column, operator.eq, member) for member in members])
+
+    def _column(self) -> Name:
+        """A name in any quotes, or bare words."""
+        words = []
+        if self._tokens and self._tokens[0].kind in ("text", "name"):
+            words = [_unquoted(self._tokens.pop(0).text)]
+        else:
+            while self._tokens and self._tokens[0].kind == "word":
+                words.append(self._tokens.pop(0).text)
+        if not words or (len(words) > 1 and any(re.fullmatch(r"[-+*/%]", word) for word in words)):
+            raise self._fault("a column's name" + (" (there is no arithmetic)" if words else ""))
+        self.columns.append(name := " ".join(words))
+        return Name(name)
+
+    def _operand(self) -> Any:
+        if truth := self._take("true", "false"):
+            return int(truth == "true")
+        kind, text = self._tokens[0] if self._tokens else ("", "")
+        if kind == "text":
+            return self._literal(_unquoted(self._tokens.pop(0).text))
+        if kind == "word" and re.fullmatch(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?", text):
+            self._tokens.pop(0)
+            return int(text) if re.fullmatch(r"[+-]?[0-9]{1,18}", text) else float(text)
+        if kind == "name" or (kind == "word" and not text[0].isdigit()):
+            return self._column()
+        raise self._fault("a number, a column, or text or a time in quotes")
+
+    def _literal(self, text: str) -> str | dt.datetime:
+        if not re.match(DATE_START, text):
+            return text
+        try:
+            return dt.datetime.fromisoformat(text)
+        except ValueError:
+            raise InputError(f"In where, write the time {text!r} as '2021-03-04' or '2021-03-04 17:30'.") from None
+
+    def _take(self, *texts: str) -> str | None:
+        if self._tokens and self._tokens[0].kind == "sign" and self._tokens[0].text in texts:
+            return self._tokens.pop(0).text
+        return None
+
+    def _expect(self, *texts: str) -> None:
+        if not self._take(*texts):
+            raise self._fault(repr(texts[0]))
+
+    def _fault(self, expected: str) -> InputError:
+        found = repr(self._tokens[0].text) if self._tokens else "the end"
+        return InputError(
+            f"In where={self._text!r}, expected {expected} but found {found}. "
+            "A condition reads like: bytes > 0 and proto in ('tcp', 'udp')."
+        )
+
+
+def _tokens(text: str) -> list[_Token]:
+    """Keywords count as signs."""
+    tokens, at = [], 0
+    while at < len(text.rstrip()):
+        if (found := _TOKEN.match(text, at)) is None:
+            raise InputError(f"In where={text!r}, a quote is left open or a sign is unknown at {text[at:].strip()!r}.")
+        kind, at = str(found.lastgroup), found.end()
+        keyword = kind == "word" and found[kind].lower() in _KEYWORDS
+        tokens.append(_Token("sign", found[kind].lower()) if keyword else _Token(kind, found[kind]))
+    return tokens
+
+
+def _unquoted(text: str) -> str:
+    return text[1:-1].replace(text[0] * 2, text[0])
+
+
+def _joined(join: Callable[[pl.Series, pl.Series], pl.Series], tests: list[Test]) -> Test:
+    return lambda batch, reading: reduce(join, (test(batch, reading) for test in tests))
+
+
+def _negated(test: Test) -> Test:
+    return lambda batch, reading: ~test(batch, reading)

@@ -1,0 +1,85 @@
+"""Tables whose columns have types: Polars, pandas and Arrow objects, and Parquet and Arrow files."""
+
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from gpucp.errors import InputError
+from gpucp.io.events.batches import Batch, Origin, Request, first_line, numbered
+from gpucp.io.events.names import positions
+
+BATCH_ROWS = 2**19
+
+
+def is_table(source: object) -> bool:
+    return isinstance(source, pl.LazyFrame | Mapping) or _is_pandas(source) or hasattr(source, "__arrow_c_stream__")
+
+
+def rereadable(table: Any) -> Any:
+    """An Arrow stream can be read only once, and a table may have to be read again."""
+    if isinstance(table, pl.DataFrame | pl.LazyFrame) or _is_pandas(table):
+        return table
+    try:
+        return pl.DataFrame(dict(table) if isinstance(table, Mapping) else table, strict=False)
+    except (pl.exceptions.PolarsError, TypeError, ValueError) as error:
+        raise InputError(f"This {type(table).__name__} can't be read as a table: {first_line(error)}.") from None
+
+
+def table_batches(table: Any, name: str, request: Request) -> Iterator[Batch]:
+    origin, row = Origin(name, text=False), 1
+    try:
+        for rows in (_pandas_slices if _is_pandas(table) else _polars_slices)(table, name, request.wanted):
+            yield Batch(pl.DataFrame(list(map(_plain, rows.get_columns()))), numbered(row, rows.height), origin)
+            row += rows.height
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise InputError(f"{name}: can't be read: {first_line(error)}.") from None
+
+
+def _is_pandas(source: object) -> bool:
+    """Whoever holds such a frame has imported pandas already."""
+    return isinstance(source, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
+def _polars_slices(table: pl.DataFrame | pl.LazyFrame, name: str, wanted: Sequence[str]) -> Iterable[pl.DataFrame]:
+    found = positions(wanted, table.collect_schema().names(), name)
+    chosen = table.select(pl.nth(at).alias(name) for name, at in found.items())
+    if isinstance(chosen, pl.DataFrame):
+        return chosen.iter_slices(BATCH_ROWS)
+    return chosen.collect_batches(chunk_size=BATCH_ROWS)
+
+
+def _pandas_slices(table: Any, name: str, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
+    """The named levels of the index count as columns, since that is where pandas keeps a time axis."""
+    levels = [level for level in table.index.names if level is not None and level not in table.columns]
+    found = positions(wanted, [*map(str, table.columns), *map(str, levels)], name)
+    width = len(table.columns)
+    for first in range(0, len(table), BATCH_ROWS):
+        rows = table.iloc[first : first + BATCH_ROWS]
+        yield pl.DataFrame(
+            {
+                name: _from_pandas(rows.iloc[:, at] if at < width else rows.index.get_level_values(levels[at - width]))
+                for name, at in found.items()
+            }
+        )
+
+
+def _from_pandas(values: Any) -> pl.Series:
+    try:
+        if values.dtype.name.startswith(("period", "interval")):
+            return _from_pandas(values.astype("string"))
+        return pl.Series(pl.from_pandas(values))
+    except (ImportError, TypeError, ValueError, OverflowError, NotImplementedError, pl.exceptions.PolarsError):
+        # Without pyarrow, or with several types in one column.
+        texts = [None if absent else str(value) for value, absent in zip(values, values.isna(), strict=True)]
+        return pl.Series(texts, dtype=pl.String)
+
+
+def _plain(values: pl.Series) -> pl.Series:
+    """As one of the few types that later steps know."""
+    if values.dtype.is_float():
+        return values.fill_nan(None)
+    if values.dtype == pl.Object:
+        return pl.Series(values.name, [None if value is None else str(value) for value in values], pl.String)
+    return values.cast(pl.String) if values.dtype in (pl.Categorical, pl.Enum, pl.Null, pl.Binary) else values

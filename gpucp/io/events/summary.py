@@ -1,0 +1,66 @@
+"""The account of what was done to a table."""
+
+import copy
+from typing import Any
+
+from gpucp.errors import InputError, printable
+from gpucp.io.events.recipe import labelled, stored_recipe
+
+_IRREGULAR = {
+    "empty_rows": "empty rows skipped",
+    "repeated_headers": "repeated headers skipped",
+    "short_rows": "rows with fewer fields than the header",
+    "long_rows": "rows with more fields than the header",
+}
+_MOST_SHOWN = 5
+
+
+class Summary(dict[str, Any]):
+    """Plain JSON values that print as text."""
+
+    def __str__(self) -> str:
+        return "\n".join(map(printable, _lines(self)))
+
+
+def event_summary(X: Any) -> dict[str, Any]:
+    """What `from_events` did to make the tensor `X`, or the one that the model `X` was fitted to.
+
+    It is a dict of plain values, and `print` shows it as text.
+    """
+    stored = stored_recipe(labelled(X, "X"))
+    if stored is None:
+        raise InputError("This tensor or model wasn't made by from_events, so it has no summary.")
+    try:
+        str(summary := Summary(copy.deepcopy(stored["summary"])))
+    except (AttributeError, LookupError, TypeError, ValueError):
+        raise InputError("The summary of this tensor or model is damaged.") from None
+    return summary
+
+
+def losses(summary: dict[str, Any]) -> list[str]:
+    """Why rows were left out that the user didn't ask to leave out."""
+    reasons = [f"{rows:,} with no value in {name!r}" for name, rows in summary["left_out"]["missing"].items()]
+    if rows := summary["left_out"]["unseen"]:
+        modes = [f"{mode['name']!r} has {_unseen(mode)}" for mode in summary["modes"] if mode["unseen_count"]]
+        reasons.append(f"{rows:,} with labels that like= has never seen: {'; '.join(modes)}")
+    return reasons
+
+
+def _unseen(mode: dict[str, Any]) -> str:
+    examples = ", ".join(label for label, _ in mode["unseen"][:_MOST_SHOWN])
+    return f"{mode['unseen_count']:,} ({examples}{', ...' if mode['unseen_count'] > _MOST_SHOWN else ''})"
+
+
+def _lines(summary: dict[str, Any]) -> list[str]:
+    sources = summary["sources"]
+    named = sources[0] if len(sources) == 1 else f"{len(sources)} sources ({sources[0]} to {sources[-1]})"
+    entries = [("left out", reason) for reason in losses(summary)]
+    if rows := summary["left_out"]["where"]:
+        entries.insert(0, ("left out", f"{rows:,} by the filter {summary['where']}"))
+    entries.append(("values", summary["values"]))
+    entries += [("mode", f"{mode['name']}: {mode['size']:,} ({mode['kind']})") for mode in summary["modes"]]
+    for kind, found in summary["irregular"].items():
+        entries.append(("layout", f"{_IRREGULAR[kind]}: {found['rows']:,}, the first at {found['first']}"))
+    entries += [("note", note) for note in summary["notes"]]
+    title = f"Read {summary['rows_read']:,} rows from {named} and used {summary['rows_used']:,}"
+    return [title, *(f"  {heading:<8}  {text}" for heading, text in entries)]

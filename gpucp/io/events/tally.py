@@ -1,0 +1,99 @@
+"""One pass over the sources: filter the rows, key them and gather them."""
+
+from collections import Counter
+from collections.abc import Hashable
+from contextlib import closing
+
+import numpy as np
+import polars as pl
+
+from gpucp.io.events.batches import Batch, Remarks, Request
+from gpucp.io.events.cells import Array, Cells, Gatherer
+from gpucp.io.events.conditions import Condition
+from gpucp.io.events.expressions import Expression
+from gpucp.io.events.keys import Vocabulary, keyer, keys_with_missing
+from gpucp.io.events.recipe import Recipe
+from gpucp.io.events.sources import Source, read_ahead
+from gpucp.io.events.values import Reading, as_text, trimmed
+
+Filter = Condition | Expression
+
+
+class Tally:
+    def __init__(self, recipe: Recipe, where: Filter | None, reading: Reading, *, gapless: bool) -> None:
+        self._recipe, self._where, self._reading = recipe, where, reading
+        self.keyers = [
+            [keyer(part, reading, gapless=gapless and len(parts) == 1) for part in parts] for parts in recipe.modes
+        ]
+        self._parts = [each for mode in self.keyers for each in mode]
+        self._value_words = Vocabulary()
+        self.gatherer = Gatherer(len(self._parts) + (recipe.reduce == "distinct"), recipe.reduce)
+        self.remarks = Remarks()
+        self.rows_read = self.filtered = self.rows_keyed = 0
+        self.missing = Counter[str]()
+
+    def run(self, sources: list[Source]) -> None:
+        valued = [] if self._recipe.value is None else [self._recipe.value]
+        needed = [each.part.column for each in self._parts] + valued
+        wanted = list(dict.fromkeys(needed + ([] if self._where is None else self._where.columns)))
+        required = list(dict.fromkeys(needed if self._recipe.missing == "drop" else valued))
+        with closing(read_ahead(sources, Request(wanted, self._reading.dialect, self.remarks))) as batches:
+            for batch in batches:
+                batch = self._filtered(batch)
+                # Before anything is parsed, so that a footer such as "Total,,,512" is no error.
+                for name in required:
+                    batch = batch.filter(self._present(name, batch.rows.get_column(name), empty_text=True))
+                if len(batch.lines):
+                    self._add(batch)
+
+    def _filtered(self, batch: Batch) -> Batch:
+        self.rows_read += (before := len(batch.lines))
+        if self._where is not None and before:
+            batch = batch.filter(self._where(batch, self._reading).fill_null(False))
+        self.filtered += before - len(batch.lines)
+        return batch
+
+    def _present(self, name: str, values: pl.Series, *, empty_text: bool = False) -> pl.Series:
+        present = (values != "").fill_null(False) if empty_text and values.dtype == pl.String else values.is_not_null()
+        if absent := len(present) - int(present.sum()):
+            self.missing[name] += absent
+        return present
+
+    def _add(self, batch: Batch) -> None:
+        read: dict[Hashable, pl.Series] = {}
+        required: dict[Hashable, str] = {}
+        for each in self._parts:
+            if each.reading_name not in read:
+                read[each.reading_name] = each.read(batch.column(each.part.column))
+            if self._recipe.missing == "drop":
+                required[each.reading_name] = each.part.column
+        if self._recipe.value is not None:
+            read["value"], required["value"] = self._values(batch, self._recipe.value), self._recipe.value
+        for reading_name, column in required.items():
+            if read[reading_name].has_nulls():
+                present = self._present(column, read[reading_name])
+                batch, read = batch.filter(present), {name: values.filter(present) for name, values in read.items()}
+        if len(batch.lines):
+            keys = [
+                keys_with_missing(each, batch.column(each.part.column), read[each.reading_name]) for each in self._parts
+            ]
+            self.gatherer.add(self._cells(keys, read.get("value")))
+            self.rows_keyed += len(batch.lines)
+
+    def _values(self, batch: Batch, name: str) -> pl.Series:
+        if self._recipe.reduce == "count":
+            return trimmed(as_text(batch.column(name)))
+        if self._recipe.reduce == "distinct":
+            return self._value_words.codes(as_text(batch.column(name)))
+        return self._reading.numbers(batch.column(name))
+
+    def _cells(self, keys: list[Array], values: pl.Series | None) -> Cells:
+        reduce, count = self._recipe.reduce, len(keys[0])
+        rows = np.broadcast_to(np.int64(1), count)
+        if values is None or reduce == "count":
+            return Cells(keys, rows)
+        if reduce == "distinct":
+            return Cells([*keys, values.to_numpy()], rows)
+        numbers = (values != 0 if reduce == "any" else values).cast(pl.Float64).to_numpy()
+        turns = np.arange(self.rows_keyed, self.rows_keyed + count) if reduce in ("first", "last") else None
+        return Cells(keys, rows, numbers, turns)

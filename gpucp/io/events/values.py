@@ -1,0 +1,63 @@
+"""Reading columns as numbers, times or text, and what has been learned so far about how they are written."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from gpucp.io.events.batches import Column
+from gpucp.io.events.numbers import decimal_convention, read_numbers
+from gpucp.io.events.options import Dialect
+from gpucp.io.events.times import Clock, TimeReader
+
+
+class Reading:
+    """Outlives a pass over the sources. `inherited` is what `outcome` was for the tensor in `like=`."""
+
+    def __init__(self, dialect: Dialect, inherited: Mapping[str, Any]) -> None:
+        self.dialect, self._inherited = dialect, inherited
+        self.decimal = decimal_convention(dialect.decimal, inherited.get("decimal"))
+        self.clock = Clock(dialect.timezone or inherited.get("timezone"))
+        self._time_readers: dict[str, TimeReader] = {}
+
+    def numbers(self, column: Column) -> pl.Series:
+        return read_numbers(column, self.decimal)
+
+    def times(self, column: Column, *, dateless: bool = False) -> pl.Series:
+        if column.name not in self._time_readers:
+            self._time_readers[column.name] = TimeReader(self.dialect, self._inherited.get("date_order"), self.clock)
+        return self._time_readers[column.name].read(column, dateless=dateless)
+
+    def conclude(self) -> None:
+        """Refuse what all the rows together have left ambiguous."""
+        for convention in self.decimal, *(reader.order for reader in self._time_readers.values()):
+            convention.conclude()
+
+    def outcome(self) -> dict[str, Any]:
+        orders = {reader.order.outcome for reader in self._time_readers.values()} - {None}
+        return {
+            "date_order": orders.pop() if len(orders) == 1 else None,
+            "decimal": self.decimal.outcome,
+            "time_unit": self.dialect.time_unit,
+            "timezone": self.clock.zone,
+        }
+
+    def notes(self) -> list[str]:
+        whys = {name: reader.order.explanation() for name, reader in self._time_readers.items()}
+        notes = [f"The dates in {name!r} have {why}." for name, why in whys.items() if why]
+        if self.decimal.choice == "," and (why := self.decimal.explanation()):
+            notes.append(f"Numbers have {why}.")
+        return [*notes, f"Times are in {self.clock.zone}."] if self.clock.converted else notes
+
+
+def as_text(column: Column) -> pl.Series:
+    """A typed value as a text file would hold it."""
+    if column.values.dtype.is_nested():
+        raise column.wrong_type("single values")
+    return column.values.dt.to_string() if column.values.dtype == pl.Duration else column.values.cast(pl.String)
+
+
+def trimmed(texts: pl.Series) -> pl.Series:
+    """Without stray spaces, and with null for what is then empty."""
+    texts = texts.str.strip_chars()
+    return texts.set((texts == "").fill_null(False), None)
