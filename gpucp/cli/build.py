@@ -6,7 +6,7 @@ import warnings
 from gpucp import InputError, event_summary, from_events, write_tensor
 from gpucp.cli.output import print_json
 from gpucp.errors import printable, shape_text
-from gpucp.io.events.building import RowsLeftOut
+from gpucp.io.events.building import TableWarning
 from gpucp.io.events.options import DATE_ORDERS, MISSING, REDUCTIONS, TIME_UNITS
 from gpucp.io.paths import as_path, check_writable
 
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("-o", "--output", metavar="TENSOR", help="where to save it; .npz keeps the labels (default: only report)")
     add("--value", metavar="COLUMN", help="the column that the cells hold (default: they count rows)")
-    add("--reduce", metavar="HOW", help=f"one of {', '.join(REDUCTIONS)} (default: sum)")
+    add("--reduce", default="sum", metavar="HOW", help=f"one of {', '.join(REDUCTIONS)} (default: sum)")
     add("--where", metavar="CONDITION", help="the rows to keep, as in \"bytes > 0 and proto = 'tcp'\"")
     add("--like", metavar="TENSOR_OR_MODEL", help="reuse its axes, and without --modes its whole recipe")
     add("--missing", choices=MISSING, help="drop rows that lack a mode's value, or label them (default: drop)")
@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output is not None:
         _check_output(arguments.output, [*arguments.events, *filter(None, [arguments.like])])
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RowsLeftOut)
+        warnings.simplefilter("ignore", TableWarning)
         tensor = from_events(arguments.events, **{name: getattr(arguments, name) for name in _KEYWORDS})
     if arguments.output is not None:
         write_tensor(tensor, arguments.output)

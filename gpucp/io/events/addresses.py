@@ -55,9 +55,8 @@ def _ipv4_numbers(texts: pl.Series) -> pl.Series:
 def _ipv4_networks(texts: pl.Series, bits: int) -> pl.Series:
     size = 2 ** (32 - bits)
     start = pl.lit(_ipv4_numbers(texts) // size * size)
-    return pl.select(
-        pl.format(f"{{}}.{{}}.{{}}.{{}}/{bits}", *(start // 256**at % 256 for at in (3, 2, 1, 0)))
-    ).to_series()
+    octets = [start // 256**at % 256 for at in (3, 2, 1, 0)]
+    return pl.select(pl.concat_str(octets, separator=".") + f"/{bits}").to_series()
 
 
 @lru_cache(2**16)

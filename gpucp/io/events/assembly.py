@@ -63,7 +63,7 @@ def _tensor(
     cells = replace(cells, keys=[axis.indices for axis in axes] + cells.keys)
     if like is not None:
         cells = cells.take(np.all([axis.indices != UNSEEN for axis in axes], axis=0))
-    summary = _summary(tally, sources, recipe, int(cells.rows.sum()), reading.notes())
+    summary = _summary(tally, sources, recipe, int(cells.rows.sum()), reading.notes() + _placeholders(names, axes))
     summary["modes"] = [_mode_facts(*mode) for mode in zip(names, axes, _kinds(tally, like), strict=True)]
     if like is None and not len(cells):
         raise InputError(_why_empty(summary))
@@ -97,6 +97,16 @@ def _reduced(cells: Cells, order: int, recipe: Recipe) -> tuple[Array, Array]:
     else:
         values = cells.values / cells.rows if recipe.reduce == "mean" else cells.values
     return np.column_stack(cells.keys), values
+
+
+def _placeholders(names: Sequence[str], axes: Sequence[Axis]) -> list[str]:
+    """NA may be Namibia, so it is kept. Whoever meant "not available" should hear of that."""
+    return [
+        f"{word!r} in {name!r} was kept as a label; where= can leave it out."
+        for name, axis in zip(names, axes, strict=True)
+        if len(axis.labels) and isinstance(axis.labels[0], str)
+        for word in sorted({"NA", "N/A", "NaN", "NULL", "null"}.intersection(axis.labels))
+    ]
 
 
 def _kinds(tally: Tally, like: Labelled | None) -> list[str]:

@@ -1,7 +1,7 @@
 """Rows on their way from a source, each knowing where it came from."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -58,15 +58,19 @@ class Column:
 
 @dataclass(frozen=True)
 class Batch:
-    rows: pl.DataFrame  # The wanted columns, under the names that the user gave.
+    # The wanted columns, by the names that the user gave. Polars would take a series named "*" for a pattern.
+    rows: Mapping[str, pl.Series]
     lines: pl.Series
     origin: Origin
 
     def filter(self, mask: pl.Series) -> Self:
-        return self if mask.all() else replace(self, rows=self.rows.filter(mask), lines=self.lines.filter(mask))
+        if mask.all():
+            return self
+        rows = {name: values.filter(mask) for name, values in self.rows.items()}
+        return replace(self, rows=rows, lines=self.lines.filter(mask))
 
     def column(self, name: str) -> Column:
-        return Column(name, self.rows.get_column(name), self.lines, self.origin)
+        return Column(name, self.rows[name], self.lines, self.origin)
 
 
 @dataclass

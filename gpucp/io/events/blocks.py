@@ -37,7 +37,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
 }  # fmt: skip
 # Decoding with "surrogateescape" leaves these for the bytes that aren't UTF-8.
-_ESCAPED = re.compile("[\udc80-\udcff]+")
+_ESCAPED = re.compile("[\udc80-\udcff]")
+_BEYOND_ASCII = re.compile(r"[^\x00-\x7f]+")
+_RARE_PAIR = re.compile("[¢-ª¬-¯¶-¹¼-¾]{2}")  # Half a Chinese character each, more likely.
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or "\0" for byte in range(0x80, 0x100)}
 _LONGEST_WESTERN_RUN = 3  # As in "créée" or "größte". Cyrillic, Greek or Chinese words are all such bytes.
 
@@ -78,10 +80,9 @@ class _Undecodable(Exception):
 def _unpacked(file: Any, name: str) -> Iterator[bytes]:
     start = file.peek(8)
     packing, opener = next((packing for magic, packing in _PACKINGS.items() if re.match(magic, start)), ("", None))
-    stream, size = file if opener is None else opener(file), 0
+    stream = file if opener is None else opener(file)
     try:
         while chunk := stream.read(BLOCK_BYTES):
-            size += len(chunk)
             yield chunk
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         if opener is None:
@@ -160,8 +161,11 @@ def _from_western(block: Block, name: str, request: Request) -> bytes:
     text = block.data.decode(errors="surrogateescape")
 
     def western(run: re.Match[str]) -> str:
+        if not _ESCAPED.search(run[0]):
+            return run[0]
         letters = run[0].translate(_WESTERN)
-        if request.dialect.encoding or "\0" in letters or len(set(letters)) > _LONGEST_WESTERN_RUN:
+        foreign = len(set(run[0].encode(errors="surrogateescape"))) > _LONGEST_WESTERN_RUN or _RARE_PAIR.search(letters)
+        if request.dialect.encoding or "\0" in letters or foreign:
             line = block.line + text.count("\n", 0, run.start())
             tried = "isn't UTF-8" if request.dialect.encoding else "is neither UTF-8 nor Windows-1252"
             raise InputError(
@@ -170,4 +174,4 @@ def _from_western(block: Block, name: str, request: Request) -> bytes:
         return letters
 
     request.remarks.note(f"{name} isn't UTF-8 and was read as Windows-1252; encoding= names another code page.")
-    return _ESCAPED.sub(western, text).encode()
+    return _BEYOND_ASCII.sub(western, text).encode()

@@ -8,11 +8,11 @@ from gpucp.errors import InputError, printable
 from gpucp.io.events.modes import Mode, parsed_modes
 from gpucp.io.events.options import Dialect
 from gpucp.io.events.recipe import Recipe, labelled, recipe_like
-from gpucp.io.events.summary import event_summary, losses
+from gpucp.io.events.summary import cautions, event_summary
 from gpucp.tensor import SparseTensor
 
 
-class RowsLeftOut(UserWarning):
+class TableWarning(UserWarning):
     """The command prints the whole summary, and so needs to tell this warning from others."""
 
 
@@ -21,7 +21,7 @@ def from_events(
     modes: Sequence[str | Mode | Sequence[str | Mode]] | None = None,
     *,
     value: str | None = None,
-    reduce: str | None = None,
+    reduce: str = "sum",
     where: Any = None,
     like: Any = None,
     missing: str | None = None,
@@ -39,7 +39,7 @@ def from_events(
     or a list of those. A mode is a column with an optional bin, such as `"ts:hour"`, `"ts:weekday"`, `"bytes:log10"`,
     `"ip:subnet=24"` or the fused `"lat:round=3+lon:round=3"`.
 
-    A cell counts its rows, or holds the "sum" (the default), "mean", "min", "max", "first", "last", "count",
+    A cell counts its rows, or holds the "sum", "mean", "min", "max", "first", "last", "count",
     "distinct" or "any" of their `value`. `where` keeps the rows that meet a condition such as `"bytes > 0"` or a
     Polars expression. Rows with a missing value are left out with a warning, unless `missing` is "label".
 
@@ -60,12 +60,10 @@ def from_events(
     elif modes is None:
         raise InputError("Give modes (--modes), or a tensor or model to take them from as like= (--like).")
     else:
-        recipe = Recipe(parsed_modes(modes), value, "sum" if reduce is None else reduce, where, missing or "drop")
+        recipe = Recipe(parsed_modes(modes), value, reduce, where, missing or "drop")
     from gpucp.io.events.assembly import assemble  # Polars is slow to import.
 
     tensor = assemble(source, recipe, dialect, like)
-    summary = event_summary(tensor)
-    if reasons := losses(summary):
-        message = f"Of {summary['rows_read']:,} rows, some were left out: {'; '.join(reasons)}."
-        warnings.warn(printable(message), RowsLeftOut, stacklevel=2)
+    for caution in cautions(event_summary(tensor)):
+        warnings.warn(printable(caution), TableWarning, stacklevel=2)
     return tensor

@@ -107,17 +107,21 @@ def packed(keys: Sequence[Array]) -> tuple[Array, int]:
 
 
 def _sorted_runs(keys: Array, span: int) -> tuple[Array, Array]:
-    """The order that sorts `keys`, which are used up, and where in it each distinct key starts."""
+    """The order that sorts `keys`, and where in it each distinct key starts.
+
+    A plain sort is so much faster than argsort that it pays to put each position beside its key. What of the key
+    has no room there is sorted in a second round, as in a radix sort.
+    """
     bits = len(keys).bit_length()
-    if span << bits < 2**63:  # With room for the position too, a plain sort does the work of the slower argsort.
-        keys <<= bits
-        keys |= np.arange(len(keys))
-        keys.sort()
-        order = keys & (2**bits - 1)
-        keys >>= bits
-    else:
-        order = keys.argsort()
-        keys = keys[order]
+    order = None
+    for shift in range(0, span.bit_length(), 63 - bits):
+        moves = (keys >> shift) & (2 ** (63 - bits) - 1)
+        moves <<= bits
+        moves |= np.arange(len(keys))
+        moves.sort()
+        moves &= 2**bits - 1
+        keys, order = keys.take(moves), moves if order is None else order.take(moves)
+    assert order is not None
     return order, np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
 
 

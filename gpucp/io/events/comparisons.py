@@ -2,6 +2,7 @@
 
 import datetime as dt
 import operator
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,14 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
+from gpucp.errors import InputError
 from gpucp.io.events.batches import Batch, Column
+from gpucp.io.events.time_formats import time_format
 from gpucp.io.events.times import EPOCH
 from gpucp.io.events.values import Reading, as_text, trimmed
 
 Test = Callable[[Batch, Reading], pl.Series]
+_EQUALITIES = (operator.eq, operator.ne)
 
 
 @dataclass(frozen=True)
@@ -25,12 +29,14 @@ class Name:
 
 def compared(name: Name, compare: Callable[[pl.Series, Any], pl.Series], other: Any) -> Test:
     """`other` is a column, a value or a list of values of one type, and that type says how to read the column."""
+    if isinstance(other, str) and compare not in _EQUALITIES:
+        other = _orderable(other)
     example = other[0] if isinstance(other, list) else other
 
     def test(batch: Batch, reading: Reading) -> pl.Series:
         column = batch.column(name.column)
         if isinstance(other, Name):
-            return compare(*_pair(column, batch.column(other.column), reading, compare in (operator.eq, operator.ne)))
+            return compare(*_pair(column, batch.column(other.column), reading, compare in _EQUALITIES))
         if isinstance(other, dt.datetime):
             times = reading.times(column)
             return compare(times, _micros(other, reading.clock.zone))
@@ -52,6 +58,13 @@ def matching(name: Name, pattern: str) -> Test:
     """SQL's LIKE: % stands for any text, and _ for any one character."""
     regex = "".join({"%": ".*", "_": "."}.get(character) or pl.escape_regex(character) for character in pattern)
     return lambda batch, _: _texts(batch.column(name.column)).str.contains(f"(?s)^{regex}$")
+
+
+def _orderable(text: str) -> str | float:
+    """As text, '10' would come before '9', and '10/1/2021' before '9/1/2021'."""
+    if time_format(text) is not None:
+        raise InputError(f"In where, write the time {text!r} as '2021-03-04' or '2021-03-04 17:30'.")
+    return float(text) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text) else text
 
 
 def _texts(column: Column) -> pl.Series:

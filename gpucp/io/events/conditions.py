@@ -7,7 +7,9 @@ recipe that must stay harmless and mean the same in every release, is why this i
 import datetime as dt
 import operator
 import re
+import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -16,7 +18,6 @@ import polars as pl
 from gpucp.errors import InputError
 from gpucp.io.events.batches import Batch
 from gpucp.io.events.comparisons import Name, Test, compared, is_missing, matching
-from gpucp.io.events.time_formats import DATE_START
 from gpucp.io.events.values import Reading
 
 _TOKEN = re.compile(
@@ -125,21 +126,13 @@ class Condition:
             return int(truth == "true")
         kind, text = self._tokens[0] if self._tokens else ("", "")
         if kind == "text":
-            return self._literal(_unquoted(self._tokens.pop(0).text))
+            return _literal(_unquoted(self._tokens.pop(0).text))
         if kind == "word" and re.fullmatch(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?", text):
             self._tokens.pop(0)
             return int(text) if re.fullmatch(r"[+-]?[0-9]{1,18}", text) else float(text)
         if kind == "name" or (kind == "word" and not text[0].isdigit()):
             return self._column()
         raise self._fault("a number, a column, or text or a time in quotes")
-
-    def _literal(self, text: str) -> str | dt.datetime:
-        if not re.match(DATE_START, text):
-            return text
-        try:
-            return dt.datetime.fromisoformat(text)
-        except ValueError:
-            raise InputError(f"In where, write the time {text!r} as '2021-03-04' or '2021-03-04 17:30'.") from None
 
     def _take(self, *texts: str) -> str | None:
         if self._tokens and self._tokens[0].kind == "sign" and self._tokens[0].text in texts:
@@ -172,6 +165,13 @@ def _tokens(text: str) -> list[_Token]:
 
 def _unquoted(text: str) -> str:
     return text[1:-1].replace(text[0] * 2, text[0])
+
+
+def _literal(text: str) -> str | dt.datetime:
+    if re.match(r"\d{4}-\d\d-\d\d", text):
+        with suppress(ValueError):
+            return dt.datetime.fromisoformat(text)
+    return unicodedata.normalize("NFC", text)
 
 
 def _joined(join: Callable[[pl.Series, pl.Series], pl.Series], tests: list[Test]) -> Test:

@@ -36,7 +36,7 @@ def delimited_batches(first: Block, others: Iterator[Block], name: str, request:
     body = Block(first.line + header.lines, first.data.split(b"\n", header.lines)[-1])
     for records in quoted_records(chain([body], others), layout, origin):
         if records.data:
-            batch = parsed(records, layout, origin)
+            batch = parsed(records, layout, origin, request.remarks)
             headers = _repeated_headers(records, batch, layout, header)
             yield without_gaps(records, batch, layout, headers, request.remarks)
 
@@ -86,7 +86,7 @@ def _repeated_headers(records: Records, batch: Batch, layout: Layout, header: _H
     names = {name.strip() for name in header.names} - {""}
     spellings = {case(name) for name in names for case in (str, str.lower, str.upper, str.title)}
     spellings |= {padded for name in spellings for padded in (f" {name}", f"{name} ")} | set(header.names) - {""}
-    suspects = batch.rows.to_series().is_in(list(spellings)).arg_true().to_numpy()
+    suspects = next(iter(batch.rows.values())).is_in(list(spellings)).arg_true().to_numpy()
     expected = _spelled(header.names)
     for row, text in zip(suspects, records.texts(suspects, layout) if len(suspects) else [], strict=True):
         found = _spelled(split_fields(text, layout.separator))

@@ -34,7 +34,11 @@ class Expression:
         self._relied_on = False
 
     def __call__(self, batch: Batch, reading: Reading) -> pl.Series:
-        rows = self._typed(batch, reading) if batch.origin.text else batch.rows.select(self.columns)
+        rows = (
+            self._typed(batch, reading)
+            if batch.origin.text
+            else pl.DataFrame({name: batch.rows[name] for name in self.columns})
+        )
         try:
             kept = rows.with_columns(self._expression.alias(self.columns[0])).to_series()
         except pl.exceptions.PolarsError as error:

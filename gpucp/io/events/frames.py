@@ -31,7 +31,8 @@ def table_batches(table: Any, name: str, request: Request) -> Iterator[Batch]:
     origin, row = Origin(name, text=False), 1
     try:
         for rows in (_pandas_slices if _is_pandas(table) else _polars_slices)(table, name, request.wanted):
-            yield Batch(pl.DataFrame(list(map(_plain, rows.get_columns()))), numbered(row, rows.height), origin)
+            columns = {values.name: _plain(values.alias("")) for values in rows.get_columns()}
+            yield Batch(columns, numbered(row, rows.height), origin)
             row += rows.height
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise InputError(f"{name}: can't be read: {first_line(error)}.") from None
@@ -81,5 +82,5 @@ def _plain(values: pl.Series) -> pl.Series:
     if values.dtype.is_float():
         return values.fill_nan(None)
     if values.dtype == pl.Object:
-        return pl.Series(values.name, [None if value is None else str(value) for value in values], pl.String)
+        return pl.Series("", [None if value is None else str(value) for value in values], pl.String)
     return values.cast(pl.String) if values.dtype in (pl.Categorical, pl.Enum, pl.Null, pl.Binary) else values

@@ -18,7 +18,7 @@ _SAMPLED_LINES = 50
 
 
 def is_json(start: bytes) -> bool:
-    return re.match(rb'\s*(\[\s*)?\{\s*["}]', start) is not None
+    return re.match(rb'((#|//|```).*\n){0,9}\s*(\[\s*)?\{\s*["}]', start) is not None
 
 
 class JsonReader:
@@ -44,8 +44,8 @@ class JsonReader:
             if paths and rows.height != len(lines):
                 rows = _read_slowly(block, paths, origin)
             absent = pl.repeat(None, len(lines), dtype=pl.String, eager=True)
-            columns = {name: rows.get_column(name) if name in paths else absent for name in self._request.wanted}
-            yield Batch(pl.DataFrame(columns), lines, origin)
+            columns = {name: rows[name].alias("") if name in paths else absent for name in self._request.wanted}
+            yield Batch(columns, lines, origin)
 
     def check_columns(self) -> None:
         for name in self._request.wanted if self._names else ():
@@ -122,7 +122,7 @@ def _schema(tree: dict[str, Any]) -> dict[str, Any]:
 
 
 def _leaf(table: pl.DataFrame, path: Path) -> pl.Series:
-    values = table.get_column(path[0])
+    values = table.get_column(path[0]).alias("")
     for key in path[1:]:
         values = values.struct.field(key)
     return values

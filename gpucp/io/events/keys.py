@@ -23,20 +23,25 @@ class Vocabulary:
     """Numbers each text when it first appears."""
 
     def __init__(self) -> None:
-        self._categories = pl.Categories.random()
-        self._dtype = pl.Categorical(self._categories)
-        self._anchor = pl.Series(dtype=self._dtype)  # Polars forgets the numbers once no series has this type.
+        self._dtype = pl.Categorical(pl.Categories.random())
+        # Each text once. Polars would forget the numbers if no series of this type were kept.
+        self._words = pl.Series(dtype=self._dtype)
+        self._untidy = False
 
     def codes(self, texts: pl.Series) -> pl.Series:
-        """Null for an empty text. Stray spaces are looked for among the distinct texts, which are few."""
-        coded = texts.cast(self._dtype)
-        distinct = coded.unique().cast(pl.String)
-        if distinct.ne_missing(trimmed(distinct)).any():
-            coded = trimmed(texts).cast(self._dtype)
-        return coded.to_physical()
+        """Null for an empty text. Stray spaces are looked for only among the new texts, until some are found."""
+        coded = (trimmed(texts) if self._untidy else texts).cast(self._dtype)
+        codes = coded.to_physical()
+        if len(new := coded.filter(codes >= len(self._words)).unique()):
+            self._words.append(new)
+            words = new.cast(pl.String)
+            if words.ne_missing(trimmed(words)).any():
+                self._untidy = True
+                return self.codes(texts)
+        return codes
 
     def texts(self, codes: Keys) -> pl.Series:
-        return self._categories.to_series().gather(codes)
+        return self._words.gather(self._words.to_physical().arg_sort().gather(codes)).cast(pl.String)
 
 
 class Keyer:

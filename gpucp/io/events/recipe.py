@@ -74,15 +74,13 @@ def stored_recipe(owner: Labelled) -> dict[str, Any] | None:
     return stored
 
 
-def recipe_like(
-    like: Labelled, modes: Any, value: str | None, reduce: str | None, where: Any, missing: str | None
-) -> Recipe:
+def recipe_like(like: Labelled, modes: Any, value: str | None, reduce: str, where: Any, missing: str | None) -> Recipe:
     """Without `modes`, the whole recipe is reused, but for what is given. With them, only its bins are."""
     old = _restored(like)
     if modes is not None:
         parts = _modes_like(parsed_modes(modes), like, old)
         missing = missing or (old.missing if old else "drop")
-        return Recipe(parts, value, reduce or "sum", where, missing, old.reading if old else {})
+        return Recipe(parts, value, reduce, where, missing, old.reading if old else {})
     if old is None:
         raise InputError("The tensor or model in like= wasn't made from events, so it has no recipe. Give modes too.")
     if isinstance(old.where, dict) and where is None:
@@ -90,7 +88,7 @@ def recipe_like(
             f"The recipe in like= filtered rows by a Polars expression, which isn't stored: "
             f"{old.where.get('expression')}. Pass where= (--where) again, or 'true' to keep every row."
         )
-    reduce = reduce or (old.reduce if value in (None, old.value) else "sum")
+    reduce = old.reduce if value is None and reduce == "sum" else reduce
     where = old.where if where is None else where
     return replace(
         old, value=old.value if value is None else value, reduce=reduce, where=where, missing=missing or old.missing

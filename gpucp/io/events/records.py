@@ -80,39 +80,42 @@ def measured(block: Block, layout: Layout) -> Records:
     return Records(block.data, block.line + np.concatenate([[0], last_lines + 1])[:-1], fields)
 
 
-def parsed(records: Records, layout: Layout, origin: Origin) -> Batch:
-    used = sorted(set(layout.positions.values()))
+def parsed(records: Records, layout: Layout, origin: Origin, remarks: Remarks) -> Batch:
+    beyond = [layout.width] if records.fields.max() > layout.width else []
+    used = sorted({*layout.positions.values(), *beyond})
     # Under a header of our own, no row can be taken for one, and the first row doesn't decide the width.
-    header = layout.separator.join(f"c{at}" for at in range(layout.width))
+    header = layout.separator.join(f"c{at}" for at in range(layout.width + len(beyond)))
     table = pl.read_csv(
         f"{header}\n".encode() + records.data,
         columns=used,
         separator=layout.separator,
         quote_char='"' if layout.quoted else None,
         infer_schema=False,
+        null_values=[""] if b'"' in records.data else None,  # An empty field is missing, in quotes too.
         truncate_ragged_lines=True,
     )
-    rows = pl.DataFrame({name: table.get_column(f"c{at}") for name, at in layout.positions.items()})
-    return Batch(rows, pl.Series(records.lines, dtype=pl.Int64), origin)
+    lines = pl.Series(records.lines, dtype=pl.Int64)
+    if beyond:  # Such a value may have been pushed there by a separator within an earlier one.
+        remarks.count("overfull_rows", lines.filter(table[f"c{layout.width}"].str.strip_chars() != ""), origin)
+    return Batch({name: table[f"c{at}"] for name, at in layout.positions.items()}, lines, origin)
 
 
-def blank_rows(records: Records, batch: Batch, layout: Layout) -> NDArray[np.bool_]:
+def _blank_rows(records: Records, batch: Batch, layout: Layout) -> NDArray[np.bool_]:
     """The rows with nothing in any field, wanted or not."""
     blank = np.zeros(len(records.lines), bool)
-    suspects = pl.Series(np.ones(len(blank), bool)) if layout.width == 1 else None
-    for values in batch.rows.get_columns():
-        empty = values.is_null() | (values == "") | values.str.starts_with(" ")
-        suspects = empty if suspects is None else suspects & empty
+    suspects = pl.repeat(True, len(blank), eager=True)
+    for values in batch.rows.values():
+        suspects &= values.is_null() | values.str.starts_with(" ")
         if not suspects.any():
             return blank
-    rows = np.flatnonzero(np.asarray(suspects))
+    rows = suspects.arg_true().to_numpy()
     blank[rows] = [not text.strip(f'{layout.separator} \t"') for text in records.texts(rows, layout)]
     return blank
 
 
 def without_gaps(records: Records, batch: Batch, layout: Layout, headers: NDArray[np.bool_], remarks: Remarks) -> Batch:
     """The rows that are events, with those that aren't and those of the wrong width counted."""
-    blank = blank_rows(records, batch, layout)
+    blank = _blank_rows(records, batch, layout)
     events = ~(blank | headers)
     kinds = {
         "empty_rows": blank,

@@ -105,7 +105,7 @@ def _batches(sources: list[Source], request: Request) -> Generator[Batch, None, 
             yield from table_batches(source.content, source.name, request)
             continue
         with reading(source.content) as file:
-            if file.peek(8).startswith((b"PAR1\x15", b"PAR1\x16", b"PAR1\x19", b"ARROW1\0\0")):
+            if file.peek(8).startswith((b"PAR1\x15", b"ARROW1\0\0")):
                 scan = pl.scan_parquet if file.peek(4).startswith(b"PAR1") else pl.scan_ipc
                 yield from table_batches(scan(source.content.absolute(), glob=False), source.name, request)
             else:

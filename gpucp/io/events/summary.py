@@ -11,6 +11,7 @@ _IRREGULAR = {
     "repeated_headers": "repeated headers skipped",
     "short_rows": "rows with fewer fields than the header",
     "long_rows": "rows with more fields than the header",
+    "overfull_rows": "rows with a value past the header's last column, perhaps pushed there by an unquoted separator",
 }
 _MOST_SHOWN = 5
 
@@ -46,6 +47,21 @@ def losses(summary: dict[str, Any]) -> list[str]:
     return reasons
 
 
+def cautions(summary: dict[str, Any]) -> list[str]:
+    """What a caller should hear of without asking."""
+    found = []
+    if reasons := losses(summary):
+        found.append(f"Of {summary['rows_read']:,} rows, some were left out: {'; '.join(reasons)}.")
+    if "overfull_rows" in summary["irregular"]:
+        found.append(f"There are {_irregularity(summary, 'overfull_rows')}.")
+    return found
+
+
+def _irregularity(summary: dict[str, Any], kind: str) -> str:
+    found = summary["irregular"][kind]
+    return f"{_IRREGULAR[kind]}: {found['rows']:,}, the first at {found['first']}"
+
+
 def _unseen(mode: dict[str, Any]) -> str:
     examples = ", ".join(label for label, _ in mode["unseen"][:_MOST_SHOWN])
     return f"{mode['unseen_count']:,} ({examples}{', ...' if mode['unseen_count'] > _MOST_SHOWN else ''})"
@@ -59,8 +75,7 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         entries.insert(0, ("left out", f"{rows:,} by the filter {summary['where']}"))
     entries.append(("values", summary["values"]))
     entries += [("mode", f"{mode['name']}: {mode['size']:,} ({mode['kind']})") for mode in summary["modes"]]
-    for kind, found in summary["irregular"].items():
-        entries.append(("layout", f"{_IRREGULAR[kind]}: {found['rows']:,}, the first at {found['first']}"))
+    entries += [("layout", _irregularity(summary, kind)) for kind in _IRREGULAR if kind in summary["irregular"]]
     entries += [("note", note) for note in summary["notes"]]
     title = f"Read {summary['rows_read']:,} rows from {named} and used {summary['rows_used']:,}"
     return [title, *(f"  {heading:<8}  {text}" for heading, text in entries)]

@@ -42,7 +42,8 @@ class Tally:
                 batch = self._filtered(batch)
                 # Before anything is parsed, so that a footer such as "Total,,,512" is no error.
                 for name in required:
-                    batch = batch.filter(self._present(name, batch.rows.get_column(name), empty_text=True))
+                    if (values := batch.rows[name]).has_nulls():
+                        batch = batch.filter(self._present(name, values))
                 if len(batch.lines):
                     self._add(batch)
 
@@ -53,11 +54,9 @@ class Tally:
         self.filtered += before - len(batch.lines)
         return batch
 
-    def _present(self, name: str, values: pl.Series, *, empty_text: bool = False) -> pl.Series:
-        present = (values != "").fill_null(False) if empty_text and values.dtype == pl.String else values.is_not_null()
-        if absent := len(present) - int(present.sum()):
-            self.missing[name] += absent
-        return present
+    def _present(self, name: str, values: pl.Series) -> pl.Series:
+        self.missing[name] += values.null_count()
+        return values.is_not_null()
 
     def _add(self, batch: Batch) -> None:
         read: dict[Hashable, pl.Series] = {}

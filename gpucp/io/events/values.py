@@ -58,6 +58,8 @@ def as_text(column: Column) -> pl.Series:
 
 
 def trimmed(texts: pl.Series) -> pl.Series:
-    """Without stray spaces, and with null for what is then empty."""
+    """Without stray spaces, and with null for what is then empty. An é is one character, however it was stored."""
     texts = texts.str.strip_chars()
+    if texts.str.contains(r"[^\x00-\x7f]").any():
+        texts = texts.str.normalize("NFC")
     return texts.set((texts == "").fill_null(False), None)

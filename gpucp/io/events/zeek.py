@@ -31,11 +31,11 @@ def zeek_batches(first: Block, others: Iterator[Block], name: str, request: Requ
             continue
         layout = _layout(declared, origin.place(piece.line), request)
         records = measured(piece, layout)
-        batch = parsed(records, layout, origin)
+        batch = parsed(records, layout, origin, request.remarks)
         batch = without_gaps(records, batch, layout, np.zeros(len(records.lines), bool), request.remarks)
         absent = [declared["unset_field"], declared["empty_field"]]
-        columns = [_values(values, absent, b"\\" in piece.data) for values in batch.rows.get_columns()]
-        yield replace(batch, rows=pl.DataFrame(columns))
+        escapes = b"\\" in piece.data
+        yield replace(batch, rows={name: _values(values, absent, escapes) for name, values in batch.rows.items()})
 
 
 def _pieces(block: Block) -> Iterator[Block]:
