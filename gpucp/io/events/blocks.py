@@ -83,7 +83,7 @@ def _unpacked(file: Any, name: str) -> Iterator[bytes]:
     stream = file if opener is None else opener(file)
     try:
         while chunk := stream.read(BLOCK_BYTES):
-            yield chunk
+            yield chunk + stream.readline(BLOCK_BYTES // 16)  # A chunk of whole lines needn't be copied again.
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         if opener is None:
             raise

@@ -68,7 +68,7 @@ def _pandas_slices(table: Any, name: str, wanted: Sequence[str]) -> Iterator[pl.
 
 def _from_pandas(values: Any) -> pl.Series:
     try:
-        if values.dtype.name.startswith(("period", "interval")):
+        if getattr(values.dtype, "categories", values).dtype.name.startswith(("period", "interval")):
             return _from_pandas(values.astype("string"))
         return pl.Series(pl.from_pandas(values))
     except (ImportError, TypeError, ValueError, OverflowError, NotImplementedError, pl.exceptions.PolarsError):

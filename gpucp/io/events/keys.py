@@ -111,8 +111,7 @@ class TextKeyer:
         self._origin = origin if self._origin in (None, origin) else replace(origin, name="the sources")
         if isinstance(self._bin, Subnet):
             return self._vocabulary.codes(subnets(column, self._bin.bits4, self._bin.bits6))
-        if column.values.dtype == pl.Datetime and getattr(column.values.dtype, "time_zone", None):
-            column = column.holding(self._reading.times(column).cast(pl.Datetime("us")))
+        self._reading.clock.adopt_zone(column)  # As text, a time keeps only its offset.
         return self._vocabulary.codes(as_text(column))
 
     def keys(self, column: Column, values: pl.Series) -> Keys:

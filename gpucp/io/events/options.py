@@ -11,6 +11,7 @@ DECIMALS = (".", ",")
 TIME_UNITS = ("s", "ms", "us", "ns", "excel")
 REDUCTIONS = ("sum", "mean", "min", "max", "first", "last", "count", "distinct", "any")
 MISSING = ("drop", "label")
+_SEPARATORS = [chr(code) for code in range(1, 128) if chr(code) not in '"\r\n']
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Dialect:
             raise InputError(f"timezone must be a name such as 'Europe/Berlin', not {self.timezone!r}.")
         if self.encoding is not None:
             _check_encoding(self.encoding)
-        if self.separator is not None and self.separator not in set(map(chr, range(1, 128))) - set('"\r\n'):
+        if self.separator is not None and self.separator not in _SEPARATORS:
             raise InputError(f"separator must be one ASCII character, not {self.separator!r}.")
         names = [""] if self.columns is None else self.columns
         if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):

@@ -1,7 +1,8 @@
 """One pass over the sources: filter the rows, key them and gather them."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
@@ -17,6 +18,7 @@ from gpucp.io.events.sources import Source, read_ahead
 from gpucp.io.events.values import Reading, as_text, trimmed
 
 Filter = Condition | Expression
+_MOST_QUEUED = 8  # Batches.
 
 
 class Tally:
@@ -33,19 +35,28 @@ class Tally:
         self.missing = Counter[str]()
 
     def run(self, sources: list[Source]) -> None:
+        """Reading, keying and gathering each have a thread, since each leaves a core idle at times."""
         valued = [] if self._recipe.value is None else [self._recipe.value]
         needed = [each.part.column for each in self._parts] + valued
         wanted = list(dict.fromkeys(needed + ([] if self._where is None else self._where.columns)))
         required = list(dict.fromkeys(needed if self._recipe.missing == "drop" else valued))
-        with closing(read_ahead(sources, Request(wanted, self._reading.dialect, self.remarks))) as batches:
+        batches = read_ahead(sources, Request(wanted, self._reading.dialect, self.remarks))
+        queued = deque[Future[None]]()
+        with closing(batches), ThreadPoolExecutor(1) as gathering:
             for batch in batches:
-                batch = self._filtered(batch)
-                # Before anything is parsed, so that a footer such as "Total,,,512" is no error.
-                for name in required:
-                    if (values := batch.rows[name]).has_nulls():
-                        batch = batch.filter(self._present(name, values))
-                if len(batch.lines):
-                    self._add(batch)
+                if (cells := self._keyed(self._complete(self._filtered(batch), required))) is not None:
+                    queued.append(gathering.submit(self.gatherer.add, cells))
+                if len(queued) > _MOST_QUEUED:
+                    queued.popleft().result()
+            for task in queued:
+                task.result()
+
+    def _complete(self, batch: Batch, required: list[str]) -> Batch:
+        """This comes before anything is parsed, so that a footer such as "Total,,,512" is no error."""
+        for name in required:
+            if (values := batch.rows[name]).has_nulls():
+                batch = batch.filter(self._present(name, values))
+        return batch
 
     def _filtered(self, batch: Batch) -> Batch:
         self.rows_read += (before := len(batch.lines))
@@ -58,7 +69,9 @@ class Tally:
         self.missing[name] += values.null_count()
         return values.is_not_null()
 
-    def _add(self, batch: Batch) -> None:
+    def _keyed(self, batch: Batch) -> Cells | None:
+        if not len(batch.lines):
+            return None
         read: dict[Hashable, pl.Series] = {}
         required: dict[Hashable, str] = {}
         for each in self._parts:
@@ -72,12 +85,12 @@ class Tally:
             if read[reading_name].has_nulls():
                 present = self._present(column, read[reading_name])
                 batch, read = batch.filter(present), {name: values.filter(present) for name, values in read.items()}
-        if len(batch.lines):
-            keys = [
-                keys_with_missing(each, batch.column(each.part.column), read[each.reading_name]) for each in self._parts
-            ]
-            self.gatherer.add(self._cells(keys, read.get("value")))
-            self.rows_keyed += len(batch.lines)
+        if not len(batch.lines):
+            return None
+        keys = [
+            keys_with_missing(each, batch.column(each.part.column), read[each.reading_name]) for each in self._parts
+        ]
+        return self._cells(keys, read.get("value"))
 
     def _values(self, batch: Batch, name: str) -> pl.Series:
         if self._recipe.reduce == "count":
@@ -88,11 +101,12 @@ class Tally:
 
     def _cells(self, keys: list[Array], values: pl.Series | None) -> Cells:
         reduce, count = self._recipe.reduce, len(keys[0])
+        self.rows_keyed += count
         rows = np.broadcast_to(np.int64(1), count)
         if values is None or reduce == "count":
             return Cells(keys, rows)
         if reduce == "distinct":
             return Cells([*keys, values.to_numpy()], rows)
         numbers = (values != 0 if reduce == "any" else values).cast(pl.Float64).to_numpy()
-        turns = np.arange(self.rows_keyed, self.rows_keyed + count) if reduce in ("first", "last") else None
+        turns = np.arange(self.rows_keyed - count, self.rows_keyed) if reduce in ("first", "last") else None
         return Cells(keys, rows, numbers, turns)

@@ -42,7 +42,13 @@ class Clock:
     def converted(self) -> bool:
         return any(instant for _, instant in self._first_seen)
 
-    def wall_time(self, micros: pl.Series, column: Column, *, instant: bool, own_zone: str | None = None) -> pl.Series:
+    def adopt_zone(self, column: Column) -> bool:
+        """Whether the column has a time zone of its own. It becomes the clock's, if that has none yet."""
+        zone = getattr(column.values.dtype, "time_zone", None)
+        self.zone = self.zone or zone
+        return zone is not None
+
+    def wall_time(self, micros: pl.Series, column: Column, *, instant: bool) -> pl.Series:
         """An instant counts from 1970 in UTC. Any other time is on the wall clock already."""
         if micros.null_count() == len(micros):
             return micros
@@ -55,7 +61,7 @@ class Clock:
                 f"{option('timezone', 'UTC')}."
             )
         if instant:
-            self.zone = self.zone or own_zone or "UTC"
+            self.zone = self.zone or "UTC"
         if not instant or self.zone in (None, "UTC"):
             return micros
         local = micros.cast(pl.Datetime("us", "UTC")).dt.convert_time_zone(str(self.zone))
@@ -80,8 +86,7 @@ class TimeReader:
         elif dtype == pl.Time and dateless:
             micros = values.to_physical() // 1000
         elif dtype in (pl.Date, pl.Datetime):
-            zone = getattr(dtype, "time_zone", None)
-            micros = self._clock.wall_time(values.dt.epoch("us"), column, instant=zone is not None, own_zone=zone)
+            micros = self._clock.wall_time(values.dt.epoch("us"), column, instant=self._clock.adopt_zone(column))
         else:
             raise column.wrong_type("dates or times")
         column.refuse(~micros.is_between(_EARLIEST, _LATEST), "is outside the years 100 to 9999.")

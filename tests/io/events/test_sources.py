@@ -151,9 +151,10 @@ def test_typed_tables(tmp_path, small_batches, kind):
     assert by_label(tensor_of(source)) == EXPECTED
 
 
-def test_a_pandas_column_of_mixed_types():
-    table = pytest.importorskip("pandas").DataFrame({"x": [1, "a", None, 1], 0: ["b"] * 4})
-    assert by_label(build(table, ["x", "0"])) == {("1", "b"): 2, ("a", "b"): 1}
+def test_pandas_columns_that_polars_has_no_type_for():
+    pandas = pytest.importorskip("pandas")
+    table = pandas.DataFrame({"x": [1, "a", None, 1], 0: pandas.cut([1] * 4, [0, 2])})
+    assert by_label(build(table, ["x", "0"])) == {("1", "(0, 2]"): 2, ("a", "(0, 2]"): 1}
 
 
 def test_json_lines(saved, small_batches):

@@ -56,6 +56,7 @@ def test_time_zones():
     assert axis(instants, "x:hourofday", timezone="Europe/Berlin")[0] == [13, 14]
     zoned = pl.Series(instants).str.to_datetime("%FT%R%#z").dt.convert_time_zone("America/New_York")
     assert axis(zoned, "x:hourofday")[0] == [7, 8] and axis(zoned, "x:hourofday", timezone="UTC")[0] == [12, 12]
+    assert axis(zoned, "x")[0] == [dt.datetime(2021, 1, 1, 7), dt.datetime(2021, 7, 1, 8)]
     with refused("row 3: '2021-01-01 12:00'", "doesn't say its time zone", "--timezone"):
         axis([*instants, "2021-01-01 12:00"], "x:hourofday")
     assert axis([*instants, "2021-01-01 12:00"], "x:hourofday", timezone="Europe/Berlin")[0] == [13, 14, 12]
