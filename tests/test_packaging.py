@@ -29,6 +29,7 @@ def test_the_public_names():
         *("SparseTensor", "as_tensor", "read_tensor", "write_tensor", "CPModel", "load_model"),
         *("decompose", "objective", "Result", "InputError", "losses", "solvers"),
         *("factor_match_score", "multistart"),
+        *("from_events", "event_summary", "Mode"),
     }
     assert set(gpucp.solvers.__all__) == {
         *("ALS", "DGN", "GCPLBFGS", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR"),

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gpucp import CPModel, SparseTensor
+from gpucp import CPModel, SparseTensor, event_summary
 from gpucp.cli.options import add_reading_options
 from gpucp.cli.output import print_json
 from gpucp.errors import printable, shape_text
 from gpucp.io.any_file import read_tensor_or_model
+from gpucp.labels import label_text
 from gpucp.tensor import empty_slices, holds_counts
 
 SUMMARY = "Describe a tensor file or a model file."
@@ -31,6 +32,9 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         facts = _tensor_facts(content)
         text = _tensor_text(facts, content.labels)
+    if content._recipe is not None:
+        facts["events"] = event_summary(content)
+        text += "" if isinstance(content, CPModel) else f"\n\n{facts['events']}"
     if arguments.json:
         print_json(facts)
     else:
@@ -61,9 +65,10 @@ def _tensor_text(facts: dict[str, Any], labels: Sequence[Sequence[Any]]) -> str:
         f"  values    {'counts' if facts['counts'] else 'real numbers'} from {facts['min']:,.10g} to "
         f"{facts['max']:,.10g}, sum {facts['sum']:,.15g}",
     ]
+    width = max(8, *(len(printable(name)) for name in facts["mode_names"]))
     for name, own, empty in zip(facts["mode_names"], labels, facts["empty_slices"], strict=True):
-        span = f"length {len(own):,}, labels {printable(own[0])} to {printable(own[-1])}"
-        lines.append(f"  {printable(name):<8}  {span}{f', {empty:,} empty' if empty else ''}")
+        span = f"length {len(own):,}, labels {printable(label_text(own[0]))} to {printable(label_text(own[-1]))}"
+        lines.append(f"  {printable(name):<{width}}  {span}{f', {empty:,} empty' if empty else ''}")
     return "\n".join(lines)
 
 
