@@ -82,6 +82,7 @@ def _model_facts(model: CPModel) -> dict[str, Any]:
         "loss": model.loss,
         "method": model.method,
         "objective": min(finite, default=None) if model._objective is None else model._objective,
+        "estimated": model._estimated,
         "iterations": model.history[-1].iteration if model.history else None,
         "weights": model.weights.tolist(),
     }
@@ -91,5 +92,7 @@ def _model_text(facts: dict[str, Any]) -> str:
     lines = [f"Rank-{facts['rank']} model of a {shape_text(facts['shape'])} tensor"]
     for name in ("method", "loss", "objective", "iterations"):
         if (value := facts[name]) is not None:
-            lines.append(f"  {name:<10}  {printable(f'{value:.10g}' if isinstance(value, float) else value)}")
+            text = printable(f"{value:.10g}" if isinstance(value, float) else value)
+            estimate = ", estimated from a sample" if name == "objective" and facts["estimated"] else ""
+            lines.append(f"  {name:<10}  {text}{estimate}")
     return "\n".join(lines)

@@ -22,14 +22,19 @@ _FEWEST_SAMPLES = 1000
 _SAMPLES_PER_ROW = 2
 _MOST_STEPS, _FEWEST_STEPS = 1000, 20
 _PASSES = 200  # An epoch draws each nonzero about this often.
-_PROBES = 20
-_KEEP, _FLOOR = 0.5, 1e-6
-SG=[0,1,1]
-ROW, OWN, MODE = 0.5, 1.0, 0.0
+_PROBES = 20  # Samples that plain descent measures its gradients on, before each epoch.
+_KEEP, _FLOOR = 0.5, 1e-6  # See `Descent`. At a model value of zero, the slope would be infinite.
+_ROW_SHARE, _MODE_SHARE = 0.5, 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
 class SampledGCP(Stochastic):
+    """Each step draws `nonzeros` and `zeros` cells by "uniform", "stratified" or "semi-stratified" `sampling`.
+
+    A given `rate` is the customary absolute one. With None, each entry's step follows its own size, and falls to zero
+    in the course of each epoch.
+    """
+
     sampling: str | None = None
     nonzeros: int | None = None
     zeros: int | None = None
@@ -63,10 +68,8 @@ class SampledGCP(Stochastic):
         return Gradient(loss, make_strata(nonzeros, problem.nnz, zeros, cells, overlap), False)
 
     def default_steps(self, problem: Problem) -> int:
-        return min(
-            max(_PASSES * problem.nnz // (self.plan(problem).strata.size + sum(problem.shape)), _FEWEST_STEPS),
-            _MOST_STEPS,
-        )
+        work = self.plan(problem).strata.size + sum(problem.shape)
+        return min(max(_PASSES * problem.nnz // work, _FEWEST_STEPS), _MOST_STEPS)
 
     def first_memory(self, problem: Problem, x: Array) -> tuple[Array, ...]:
         return problem.xp.zeros_like(x), problem.xp.zeros_like(x)
@@ -91,18 +94,23 @@ class SampledGCP(Stochastic):
         return problem.sampler.descend(start, scales, self.plan(problem), rule, rates, keys)
 
     def _scales(self, problem: Problem, x: Array) -> tuple[Array, float]:
-        xp = problem.xp
+        """Each entry's unit of step, and the rate in those units. Rows of count data differ by powers of ten."""
+        xp, loss = problem.xp, problem.loss
         scales = xp.abs(x)
         if self.rate is not None:
             typical = float(scales.mean()) + TINY
             return only_free(problem, typical * xp.ones_like(x)), self.rate / typical
+        # Under a log or logit link, a row of zeros is no resting place, even for an empty slice.
+        mode_share = 0 if loss.nonnegative or loss.models_mean else _MODE_SHARE
         for block in unstack(scales, problem.shape):
-            block[...] = OWN * block + ROW * (block.sum(axis=1) / x.shape[1])[:, None] + MODE * block.mean()
+            block += _ROW_SHARE * _row_means(block) + mode_share * block.mean()
         return only_free(problem, scales), self.relative_rate
 
 
 @dataclass(frozen=True, kw_only=True)
 class GCPAdam(SampledGCP):
+    """Steps along the gradient's running mean, over the root of its running mean square."""
+
     beta1: float = 0.9
     beta2: float = 0.99
 
@@ -122,8 +130,10 @@ class GCPAdam(SampledGCP):
 
 @dataclass(frozen=True, kw_only=True)
 class GCPAdagrad(SampledGCP):
+    """Steps along the gradient, over the root of the sum of all its squares so far."""
+
     name = "gcp-adagrad"
-    relative_rate = 0.5
+    relative_rate = 2.0
 
     def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> Moments:
         return self.descend(problem, state, keys, (0.0, 1.0, 1.0))
@@ -131,6 +141,8 @@ class GCPAdagrad(SampledGCP):
 
 @dataclass(frozen=True, kw_only=True)
 class GCPSGD(SampledGCP):
+    """Steps along the gradient. With no `rate`, each entry's rate is set before each epoch from the gradient's size."""
+
     name = "gcp-sgd"
     relative_rate = 0.03
 
@@ -139,6 +151,8 @@ class GCPSGD(SampledGCP):
         if self.rate is not None:
             return self.descend(problem, state, keys, (0, 1, 0), memory=(first, xp.ones_like(first)))
         squares = self.descend(problem, state, keys[:_PROBES] ^ 1, (0, 1, 1 / _PROBES), 0.0, (first, 0 * first)).second
-        for block in unstack(squares, problem.shape):
-            block[...] = SG[0]*block+SG[1]*(block.sum(axis=1) / first.shape[1])[:, None] + SG[2]*block.mean()
-        return self.descend(problem, state, keys, (0, 1, 0), memory=(first, squares))
+        return self.descend(problem, state, keys, (0, 1, 0), memory=(first, squares + _row_means(squares)))
+
+
+def _row_means(matrix: Array) -> Array:
+    return (matrix.sum(axis=1) / matrix.shape[1])[:, None]

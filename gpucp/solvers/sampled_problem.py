@@ -12,7 +12,7 @@ from gpucp.backends.protocol import Array, Factors, Kernels, product
 from gpucp.backends.sampler import Sample
 from gpucp.backends.strata import LEAVE_OUT, LOOK_UP, Strata, make_strata, random_key
 from gpucp.dense import DenseTensor, slabs
-from gpucp.losses import Gaussian, Loss
+from gpucp.losses import Custom, Gaussian, Loss
 from gpucp.solvers.problem import Problem
 from gpucp.tensor import SparseTensor
 from gpucp.tracing import traced
@@ -43,8 +43,7 @@ class EstimatedProblem(Problem):
     def objective(self, weights: Array, factors: Factors) -> float:
         indices, values, sample_weights = self._sample
         m = self.kernels.model_values([factors[0] * weights, *factors[1:]], indices).astype(np.float64, copy=False)
-        total = float(self._summed(self.loss, values, m, sample_weights))
-        return total if math.isfinite(total) else math.inf
+        return _bounded(self.loss, float(self._summed(self.loss, values, m, sample_weights)))
 
     def _strata(self, samples: int) -> Strata:
         cells = math.prod(self.shape)
@@ -95,4 +94,11 @@ class DenseProblem(EstimatedProblem):
                 after = KhatriRao([self.xp.ones((1, wide[0].shape[1])), *wide[len(slab) :]]).table.T
             m = product([factor[index] for factor, index in zip(wide, slab, strict=False)]) @ after
             total = total + self._summed(loss, self.sampler.array[slab].astype(np.float64).reshape(*m.shape), m)
-        return float(total) if math.isfinite(total) else math.inf
+        return _bounded(loss, float(total))
+
+
+def _bounded(loss: Loss, total: float) -> float:
+    """Rounding can take a divergence below zero at an exact fit."""
+    if not math.isfinite(total):
+        return math.inf
+    return total if loss.ignores_zeros or isinstance(loss, Custom) else max(total, 0.0)
