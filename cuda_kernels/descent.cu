@@ -35,7 +35,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
 extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     descent_move(long long count, int rank, const unsigned* first_rows, const double* sums, const double* scales,
                  double rate, double momentum, double memory, double gain, bool bounded, double keep, double floor,
-                 real* gradient, double* x, double* first, double* second, real* pool) {
+                 double clip, real* gradient, double* x, double* first, double* second, real* pool) {
   const offset at = offset(blockIdx.x) * BLOCK + threadIdx.x;
   if (at >= count) return;
   const offset row = at / rank, own_column = at % rank;
@@ -47,7 +47,8 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
   }
   const double g = gradient[at] + push, old = x[at], scale = __ldg(scales + at);
   const double mean = momentum * first[at] + (1 - momentum) * g, square = memory * second[at] + gain * g * g;
-  const double moved = old - rate * scale * mean / sqrt(square + TINY);
+  const double step = mean / sqrt(square + TINY);
+  const double moved = old - rate * scale * (step > clip ? clip : step < -clip ? -clip : step);
   const double lowest = fmax(keep * old, fmin(old, floor * scale));
   const double result = bounded && moved < lowest ? lowest : moved;
   first[at] = mean;

@@ -2,10 +2,11 @@
 
 import os
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
-from bench.peers.job import OPENMP, Job, Measurement, in_own_process, serve
+from bench.peers.job import ADAM_RATE, CHECK_SAMPLES, OPENMP, Job, Measurement, in_own_process, serve
 
 METHODS = ("als", "qnr")
 
@@ -25,6 +26,10 @@ def work(job: Job) -> Measurement:
     weights, factors = job.start()
     tensor = pygenten.Sptensor(shape, indices.astype(np.uint64), values[:, None], False)
     start = pygenten.Ktensor(weights, factors, True)
+    if job.method == "gcp-adam":
+        history = pygenten.gcp_sgd(tensor, init=start, rank=job.rank, maxiters=job.iterations, **_sampling(job))[2]
+        times = {history[k].iteration: history[k].cum_time for k in range(history.size())}
+        return Measurement(np.diff([times[epoch] for epoch in range(1, job.iterations + 1)]).tolist(), None)
     if job.method == "qnr":
         # Its line search is inexact, so it takes another path from the same start.
         history = pygenten.cp_opt(tensor, init=start, rank=job.rank, maxiters=job.iterations, tol=0.0, printitn=0)[2]
@@ -33,6 +38,22 @@ def work(job: Job) -> Measurement:
     records = {history[k].iteration: history[k] for k in range(history.size())}
     times = [records[iteration].cum_time for iteration in range(1, job.iterations + 1)]
     return Measurement(np.diff(times).tolist(), records[job.iterations].residual ** 2 / 2)
+
+
+def _sampling(job: Job) -> dict[str, Any]:
+    import pygenten
+
+    kinds = pygenten.GCP_Sampling
+    return {
+        "loss_function_type": "poisson",
+        "sampling_type": kinds.Stratified if job.options["sampling"] == "stratified" else kinds.SemiStratified,
+        "epoch_iters": job.options["steps"],
+        "rate": ADAM_RATE,
+        "printitn": 0,
+        **{f"num_samples_{stratum}_grad": job.options["samples"] for stratum in ("nonzeros", "zeros")},
+        **{f"num_samples_{stratum}_value": CHECK_SAMPLES for stratum in ("nonzeros", "zeros")},
+        **job.options["variant"],
+    }
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from bench.processes import run_measured
 
 INNER_STEPS = 10
+ADAM_RATE, CHECK_SAMPLES = 1e-3, 100_000
 # OpenMP codes are fastest with their threads pinned, and with no pool of BLAS threads spinning beside them.
 OPENMP = {"OMP_PROC_BIND": "spread", "OMP_PLACES": "threads", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -25,6 +26,7 @@ class Job:
     threads: int
     iterations: int
     device: str  # gpucp's. The peers run on the CPU.
+    options: dict[str, Any] = field(default_factory=dict)  # Of a method that samples.
 
     def path(self, name: str) -> Path:
         return Path(self.folder) / name

@@ -1,9 +1,11 @@
 """gpucp, through its public API."""
 
+from typing import Any
+
 import numpy as np
 
 import gpucp
-from bench.peers.job import INNER_STEPS, Job, Measurement, in_own_process, serve
+from bench.peers.job import ADAM_RATE, CHECK_SAMPLES, INNER_STEPS, Job, Measurement, in_own_process, serve
 
 METHODS = ("als", "mu", "qnr")
 
@@ -20,7 +22,7 @@ def work(job: Job) -> Measurement:
     result = gpucp.decompose(
         gpucp.SparseTensor(*job.tensor()),
         job.rank,
-        method=gpucp.solvers.MU(inner=INNER_STEPS, kappa=0) if job.method == "mu" else job.method,
+        method=_method(job),
         init=gpucp.CPModel(*job.start()),
         max_iter=job.iterations,
         tol=0,
@@ -29,6 +31,14 @@ def work(job: Job) -> Measurement:
     )
     # An iteration ends by fetching its objective, so on a GPU too its time covers all of its work.
     return Measurement(np.diff([record.seconds for record in result.history[1:]]).tolist(), result.objective)
+
+
+def _method(job: Job) -> Any:
+    if job.method == "gcp-adam":
+        sampling, samples, steps = (job.options[name] for name in ("sampling", "samples", "steps"))
+        sizes = {"nonzeros": samples, "zeros": samples, "epoch_steps": steps, "check_samples": CHECK_SAMPLES}
+        return gpucp.solvers.GCPAdam(sampling=sampling, rate=ADAM_RATE, **sizes)
+    return gpucp.solvers.MU(inner=INNER_STEPS, kappa=0) if job.method == "mu" else job.method
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ class Descent(NamedTuple):
     """Adam, Adagrad or plain descent, by the choice of three numbers. For each entry, at a step with gradient g:
 
     first ← momentum · first + (1 − momentum) g;   second ← memory · second + gain · g²;
-    x ← x − rate · scale · first / √second.
+    x ← x − rate · scale · (first / √second, held within ±clip).
 
     If `bounded`, x keeps the share `keep` of itself, and doesn't sink below `floor` · scale.
     """
@@ -62,6 +62,7 @@ class Descent(NamedTuple):
     bounded: bool
     keep: float
     floor: float
+    clip: float = 1 / TINY
 
 
 class Mirroring(NamedTuple):
@@ -151,7 +152,7 @@ class Sampler(ABC):
             gradient = self.gradient(x, plan, key)
             first = rule.momentum * first + (1 - rule.momentum) * gradient
             second = rule.memory * second + rule.gain * gradient * gradient
-            moved = x - rate * scales * first / xp.sqrt(second + TINY)
+            moved = x - rate * scales * (first / xp.sqrt(second + TINY)).clip(-rule.clip, rule.clip)
             if rule.bounded:
                 moved = xp.maximum(moved, xp.maximum(rule.keep * x, xp.minimum(x, rule.floor * scales)))
             x = moved

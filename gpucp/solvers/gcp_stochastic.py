@@ -23,6 +23,7 @@ _SAMPLES_PER_ROW = 2
 _MOST_STEPS, _FEWEST_STEPS = 1000, 20
 _PASSES = 200  # An epoch draws each nonzero about this often.
 _PROBES = 20  # Samples that plain descent measures its gradients on, before each epoch.
+_CLIP = 3.0
 _KEEP, _FLOOR = 0.5, 1e-6  # See `Descent`. At a model value of zero, the slope would be infinite.
 _ROW_SHARE, _MODE_SHARE = 0.5, 0.5
 
@@ -77,21 +78,21 @@ class SampledGCP(Stochastic):
     def descend(
         self,
         problem: Problem,
-        state: EpochState,
+        start: Moments,
         keys: NDArray[Any],
+        shares: NDArray[Any],
         averaging: tuple[float, float, float],
-        corrections: NDArray[Any] | float = 1.0,
-        memory: tuple[Array, ...] | None = None,
+        clip: float = 1 / TINY,
     ) -> Moments:
-        scales, rate = self._scales(problem, state.x)
+        """A step for each key, at its share of the rate."""
+        scales, rate = self._scales(problem, start.x)
         keep, floor = (_KEEP, _FLOOR) if problem.loss.nonnegative else (0.0, 0.0)
         momentum, decay, gain = map(float, averaging)
-        rule = Descent(momentum, decay, gain, problem.nonnegative, keep, floor)
-        rates = np.full(len(keys), rate * state.cut) * corrections
-        if self.rate is None:
-            rates *= np.linspace(1, 0, len(keys), endpoint=False)
-        start = Moments(state.x, *(memory or state.memory))
-        return problem.sampler.descend(start, scales, self.plan(problem), rule, rates, keys)
+        rule = Descent(momentum, decay, gain, problem.nonnegative, keep, floor, clip)
+        return problem.sampler.descend(start, scales, self.plan(problem), rule, rate * shares, keys)
+
+    def shares(self, state: EpochState, steps: int) -> NDArray[Any]:
+        return state.cut * (np.linspace(1, 0, steps, endpoint=False) if self.rate is None else np.ones(steps))
 
     def _scales(self, problem: Problem, x: Array) -> tuple[Array, float]:
         """Each entry's unit of step, and the rate in those units. Rows of count data differ by powers of ten."""
@@ -125,7 +126,8 @@ class GCPAdam(SampledGCP):
 
     def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> Moments:
         t, beta1, beta2 = state.steps + np.arange(1.0, len(keys) + 1), float(self.beta1), float(self.beta2)
-        return self.descend(problem, state, keys, (beta1, beta2, 1 - beta2), np.sqrt(1 - beta2**t) / (1 - beta1**t))
+        shares = self.shares(state, len(keys)) * np.sqrt(1 - beta2**t) / (1 - beta1**t)
+        return self.descend(problem, Moments(state.x, *state.memory), keys, shares, (beta1, beta2, 1 - beta2))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,22 +138,27 @@ class GCPAdagrad(SampledGCP):
     relative_rate = 2.0
 
     def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> Moments:
-        return self.descend(problem, state, keys, (0.0, 1.0, 1.0))
+        return self.descend(problem, Moments(state.x, *state.memory), keys, self.shares(state, len(keys)), (0, 1, 1))
 
 
 @dataclass(frozen=True, kw_only=True)
 class GCPSGD(SampledGCP):
-    """Steps along the gradient. With no `rate`, each entry's rate is set before each epoch from the gradient's size."""
+    """Steps along the gradient.
+
+    With no `rate`, each entry's rate is set before each epoch from the size of its gradient, which is then clipped at
+    three times that size: it can grow by powers of ten as a model leaves its start.
+    """
 
     name = "gcp-sgd"
-    relative_rate = 0.03
+    relative_rate = 0.1
 
     def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> Moments:
-        xp, first = problem.xp, state.memory[0]
+        x, zeros, shares = state.x, problem.xp.zeros_like(state.x), self.shares(state, len(keys))
         if self.rate is not None:
-            return self.descend(problem, state, keys, (0, 1, 0), memory=(first, xp.ones_like(first)))
-        squares = self.descend(problem, state, keys[:_PROBES] ^ 1, (0, 1, 1 / _PROBES), 0.0, (first, 0 * first)).second
-        return self.descend(problem, state, keys, (0, 1, 0), memory=(first, squares + _row_means(squares)))
+            return self.descend(problem, Moments(x, zeros, zeros + 1), keys, shares, (0, 1, 0))
+        probes = keys[:_PROBES] ^ 1
+        squares = self.descend(problem, Moments(x, zeros, zeros), probes, 0.0 * probes, (0, 1, 1 / len(probes))).second
+        return self.descend(problem, Moments(x, zeros, squares + _row_means(squares)), keys, shares, (0, 1, 0), _CLIP)
 
 
 def _row_means(matrix: Array) -> Array:

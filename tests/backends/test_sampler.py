@@ -154,7 +154,7 @@ def test_descent_follows_adams_formulas(open_sampler, shape, rank, dtype):
     scales, rates, keys = np.arange(x.size).reshape(x.shape) % 3 / 2, np.array([0.9, 0.2, 0.1]), random_keys(0, 0, 3)
     plan = Gradient(loss, make_strata(20, np.count_nonzero(array), 0, array.size, AS_ZERO), True)
     start = Moments(*map(sampler.kernels.upload, (x, 0 * x, 0 * x)))
-    rule = Descent(0.9, 0.99, 0.01, True, 0.2, 0.1)
+    rule = Descent(0.9, 0.99, 0.01, True, 0.2, 0.1, 1.2)
     moved = sampler.descend(start, sampler.kernels.upload(scales), plan, rule, rates, keys)
     np.testing.assert_array_equal(sampler.kernels.download(start.x), x)
     first = second = 0

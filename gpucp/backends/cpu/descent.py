@@ -175,12 +175,13 @@ def _push(buffers: Buffers) -> None:
 def _move_entries(
     rule: Descent, rate: float, count: int, g: Pointer, x: Pointer, first: Pointer, second: Pointer, scales: Pointer
 ) -> None:
-    momentum, memory, gain, bounded, keep, floor = rule
+    momentum, memory, gain, bounded, keep, floor, clip = rule
     for at in range(count):
         mean = momentum * first[at] + (1 - momentum) * g[at]
         square = memory * second[at] + gain * g[at] * g[at]
         old, scale = x[at], scales[at]
-        moved = old - rate * scale * mean / math.sqrt(square + TINY)
+        step = mean / math.sqrt(square + TINY)
+        moved = old - rate * scale * (clip if step > clip else -clip if step < -clip else step)
         lowest = max(keep * old, min(old, floor * scale))
         first[at], second[at], x[at], g[at] = mean, square, lowest if bounded and moved < lowest else moved, 0.0
 

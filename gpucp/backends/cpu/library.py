@@ -98,7 +98,7 @@ class Library:
     @cached_property
     def descent(self) -> Callable[..., Any]:
         plan = _record(descent.Estimate, _SIZE, _REAL, _STRATA, types.boolean)
-        rule = _record(Descent, _REAL, _REAL, _REAL, types.boolean, _REAL, _REAL)
+        rule = _record(Descent, _REAL, _REAL, _REAL, types.boolean, _REAL, _REAL, _REAL)
         buffers = _record(descent.Buffers, *[_MATRIX] * 4, _STACK, _STACK, _MATRIX, _UNITS, _TABLE, _MATRIX, _MATRIX)
         return self._kernel(descent.descent_pass, _SIZE, _TABLE, _SOURCE, _FIBRES, plan, rule, _VECTOR, _SIZES, buffers)
 
