@@ -19,6 +19,7 @@ from gpucp.tracing import traced
 _LEAST_GAIN = 1e-3  # An epoch that gains a smaller share of the objective is kept, but counts as failed.
 _HARSH_CUT = 1e-3  # After an epoch that left the range of floating-point numbers.
 _SMALLEST_CUT = 1e-300
+_TRIES = 8  # A given rate may be far too high without blowing up, so it gets more cuts until an epoch has gained.
 
 FLOOR_SHARE = 1e-9  # Of a typical entry: no entry of a factor that must be positive sinks below it.
 
@@ -30,6 +31,7 @@ class EpochState(State):
     steps: int = 0  # In the epochs that were kept.
     epochs: int = 0
     fails: int = 0
+    tries: int = 0  # Failures left that won't be counted.
     cut: float = 1.0  # What the failures have left of the rate.
 
 
@@ -63,11 +65,18 @@ class Stochastic(Solver):
     def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> tuple[Array, ...]:
         """The new x and memory, after a step for each key."""
 
+    def highest_rate(self, x: Array) -> float:
+        """Where a step's length is bounded, a wild rate doesn't blow up, and so has to be cut beforehand."""
+        return np.inf
+
     def start(self, problem: Problem, state: State) -> EpochState:
         x = balanced(problem, state).astype(np.float64)
         if problem.nonnegative:
             _lift_zeros(problem, x)
-        return EpochState(**_model_fields(problem, x), key=state.key, memory=self.first_memory(problem, x))
+        first = EpochState(**_model_fields(problem, x), key=state.key, memory=self.first_memory(problem, x))
+        if self.rate is None:
+            return first
+        return replace(first, cut=min(1.0, self.highest_rate(x) / self.rate), tries=_TRIES)
 
     def step(self, problem: Problem, state: EpochState) -> EpochState:
         steps = self.epoch_steps or self.default_steps(problem)
@@ -76,10 +85,14 @@ class Stochastic(Solver):
         fields = _model_fields(problem, x)
         objective, before = fields["objective"], state.objective
         state = replace(state, epochs=state.epochs + 1, settled=False)
+        gained = objective < before - _LEAST_GAIN * abs(before)
         if objective < before:
-            state = replace(state, **fields, memory=tuple(memory), steps=state.steps + steps)
-        if objective < before - _LEAST_GAIN * abs(before):
-            return replace(state, settled=True)
+            state = replace(state, **fields)
+        # Steps that are far too long can cancel, and their squares would then damp all later ones.
+        if gained or (objective < before and not state.tries):
+            state = replace(state, memory=tuple(memory), steps=state.steps + steps)
+        if gained:
+            return replace(state, settled=True, tries=0)
         return self._after_failure(problem, state, objective)
 
     def _after_failure(self, problem: Problem, state: EpochState, objective: float) -> EpochState:
@@ -87,6 +100,8 @@ class Stochastic(Solver):
         if objective - state.objective > abs(state.objective) + problem.noise:
             cut = state.cut * (self.decay if objective < np.inf else min(self.decay, _HARSH_CUT))
             return replace(state, cut=cut, ended="diverged" if cut < _SMALLEST_CUT else None)
+        if state.tries:
+            return replace(state, cut=state.cut * self.decay, tries=state.tries - 1)
         converged = "stalled" if state.fails >= self.max_fails else None
         return replace(state, cut=state.cut * self.decay, fails=state.fails + 1, converged=converged)
 

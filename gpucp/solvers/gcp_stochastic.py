@@ -24,6 +24,7 @@ _MOST_STEPS, _FEWEST_STEPS = 1000, 20
 _PASSES = 200  # An epoch draws each nonzero about this often.
 _PROBES = 20  # Samples that plain descent measures its gradients on, before each epoch.
 _CLIP = 3.0
+_LONGEST_STEP = 10  # In units of the largest entry.
 _KEEP, _FLOOR = 0.5, 1e-6  # See `Descent`. At a model value of zero, the slope would be infinite.
 _ROW_SHARE, _MODE_SHARE = 0.5, 0.5
 
@@ -71,6 +72,9 @@ class SampledGCP(Stochastic):
     def default_steps(self, problem: Problem) -> int:
         work = self.plan(problem).strata.size + sum(problem.shape)
         return min(max(_PASSES * problem.nnz // work, _FEWEST_STEPS), _MOST_STEPS)
+
+    def highest_rate(self, x: Array) -> float:
+        return _LONGEST_STEP * float(abs(x).max())
 
     def first_memory(self, problem: Problem, x: Array) -> tuple[Array, ...]:
         return problem.xp.zeros_like(x), problem.xp.zeros_like(x)
@@ -151,6 +155,9 @@ class GCPSGD(SampledGCP):
 
     name = "gcp-sgd"
     relative_rate = 0.1
+
+    def highest_rate(self, x: Array) -> float:
+        return math.inf
 
     def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> Moments:
         x, zeros, shares = state.x, problem.xp.zeros_like(state.x), self.shares(state, len(keys))

@@ -26,6 +26,8 @@ _SLOWEST_AVERAGE = 0.1
 _MOST_STEPS, _FEWEST_STEPS = 600, 30
 _PASSES = 100
 _MOMENTUM = 0.95
+_HIGHEST_RATE = 4.0
+_MOST_CELLS = 10**7  # Of the fibres of a step. Only β = 1 has a closed form for their zeros.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +74,9 @@ class Mirror(Stochastic):
         if max(self.simplex, default=0) >= order:
             raise InputError(f"simplex holds {max(self.simplex)}, but the modes are numbered 0 to {order - 1}.")
 
+    def highest_rate(self, x: Array) -> float:
+        return _HIGHEST_RATE
+
     def first_memory(self, problem: Problem, x: Array) -> tuple[Array, ...]:
         return problem.xp.zeros_like(x), x
 
@@ -113,9 +118,10 @@ class Mirror(Stochastic):
         wanted = max(_FEWEST_FIBRES, _FIBRES_PER_COMPONENT * problem.rank)
         dense = isinstance(problem.data, DenseTensor)
         listed = every if dense else int(problem.sampler.fibre_lists().counts[mode])
-        fibres = self.fibres or max(
-            wanted, _NONZEROS_PER_ROW * int(problem.occupied(mode).sum()) * listed // problem.nnz
-        )
+        covering = _NONZEROS_PER_ROW * int(problem.occupied(mode).sum()) * listed // problem.nnz
+        if problem.loss != Poisson():
+            covering = min(covering, _MOST_CELLS // problem.shape[mode])
+        fibres = self.fibres or max(wanted, covering)
         if dense:
             strata = make_strata(0, 0, fibres, every, LOOK_UP)
         else:

@@ -31,7 +31,10 @@ def one_after_another(stages, **options):
             Hybrid(first=["pqnr", "mu"], second=MU(inner=2), first_iter=[1, 0], second_iter=[2, 1]),
             [("pqnr", 1), (MU(inner=2), 3)],
         ),
-        (Hybrid(first=Hybrid(first="pdnr", first_iter=1, second_iter=1), second_iter=1), [("pdnr", 1), ("mu", 2)]),
+        (
+            Hybrid(first=Hybrid(first="pdnr", first_iter=1, second_iter=1), second_iter=1),
+            [("pdnr", 1), ("mu", 1), ("mu", 1)],
+        ),
     ],
 )
 def test_a_hybrid_is_its_solvers_one_after_another(hybrid, stages, device):
