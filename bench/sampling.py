@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rank", type=int, default=16)
     parser.add_argument("--samples", type=int, nargs="*", default=[5000, 40_000], help="nonzeros, and as many zeros")
     parser.add_argument("--steps", type=int, default=100, help="of an epoch")
-    parser.add_argument("--starts", type=int, default=3)
+    parser.add_argument("--starts", type=int, default=3, help="to compare with mu")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -37,9 +37,10 @@ def run(arguments: argparse.Namespace) -> None:
         print_header("Tensor", "Sampling", "Samples", "gpucp, ms an epoch", "pygenten", "Its variant", "Ratio")
         for name, tensor in loaded.items():
             _compare_epochs(name, tensor, arguments)
-    print_header("Tensor", "gcp-adam against mu, each start", "gcp-adam, s", "mu, s", "svdrop's iteration, in mu's")
-    for name, tensor in loaded.items():
-        _compare_with_mu(name, tensor, arguments)
+    if arguments.starts:
+        print_header("Tensor", "gcp-adam against mu, each start", "gcp-adam, s", "mu, s", "svdrop's iteration, in mu's")
+        for name, tensor in loaded.items():
+            _compare_with_mu(name, tensor, arguments)
 
 
 def _compare_epochs(name: str, tensor: gpucp.SparseTensor, arguments: argparse.Namespace) -> None:

@@ -1,10 +1,12 @@
 """The benchmarks run, and count what they say. Their times are not tested."""
 
+import numpy as np
 import pytest
 
 import gpucp
 from bench.__main__ import main
 from bench.kernels import sweep_bytes
+from bench.papers.dense_beta import factor_error
 from tests import dense
 
 
@@ -52,3 +54,29 @@ def test_least_squares_gives_the_papers_table(table):
     rows = table("least-squares", "--starts", "2")
     assert [row["Method"] for row in rows] == ["als", "qnr", "dgn", "dgn, paper's rule"]
     assert {row["Best fit"] for row in rows} == {"0.785"} and rows[0]["Iteration, in als's"] == "1.0"
+
+
+@pytest.mark.slow
+def test_the_papers_experiments_write_their_tables_and_plots_and_name_what_is_missing(tmp_path):
+    for name in "low-rank-small", "netflow-ipasn", "enron-184-month":
+        gpucp.write_tensor(dense.planted_counts(), tmp_path / f"{name}.npz")
+    main(["papers", str(tmp_path), "--out", str(out := tmp_path / "out"), "--quick"])
+    assert {path.stem for path in out.glob("*.png")} == {"planted", "dense", "enron"}
+    tables = {path.stem: path.read_text("utf-8") for path in out.glob("*.md")}
+    assert "| svdrop |" in tables["low-rank-small"] and "| hybrid |" in tables["planted"]
+    assert "**lowest**" in tables["equal-time"] and "no chicago-crime-2017" in tables["equal-time"]
+    assert "| ggn |" in tables["dense"] and "+0.0% | 1.00" in tables["enron"]
+
+
+def test_the_factor_error_ignores_order_and_scale():
+    truth = [np.eye(3)[:, :2]] * 2
+    assert factor_error(truth, [3 * factor[:, ::-1] for factor in truth]) == 0
+    assert factor_error(truth, [truth[0], np.eye(3)[:, ::2]]) == 0.5  # One of four columns is √2 away.
+
+
+@pytest.mark.slow
+def test_sampling_sets_gcp_adam_beside_mu(tmp_path, capsys):
+    gpucp.write_tensor(dense.planted_counts(), path := tmp_path / "t.npz")
+    main(["sampling", str(path), "--rank", "3", "--starts", "1", "--samples"])
+    (row,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith("| t |"))
+    assert abs(float(row.split("|")[2].strip(" %"))) < 2
