@@ -19,7 +19,7 @@ class SVDrop(MU):
     """`MU`, which starts again from a random model once it is heading for one of lower rank.
 
     The sign of that is the R-th singular value of the unfolding along the mode being updated falling by more than the
-    factor `gamma` in `tau` inner steps. After `max_restarts` it is no longer watched.
+    factor `gamma` in `tau` inner steps, or to rounding error. After `max_restarts` it is no longer watched.
     """
 
     tau: int = 2

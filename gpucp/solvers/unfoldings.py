@@ -27,9 +27,10 @@ class RankWatch:
         if len(factor) < rank or len(self._triangle) < rank:
             return 0.0
         values = self.singular_values(factor)
-        # Below rounding error, a change means nothing.
-        before, self._last = self._last, float(values[-1] + self._noise * values[0])
-        return before / self._last if self._last else 0.0
+        last, largest = map(float, (values[-1], values[0]))
+        before, self._last = self._last, last if last > self._noise * largest else 0.0
+        # Below rounding error, a change means nothing. Sinking to there, however slowly, is the deepest fall.
+        return before / self._last if self._last else bool(before) / self._noise
 
     def singular_values(self, factor: Array) -> Array:
         return self._xp.linalg.svd(factor @ self._triangle.T, compute_uv=False)

@@ -102,3 +102,11 @@ def test_svdrop_rescues_the_starts_that_mu_loses(data):
         starts = decompose(small, 3, method=method, starts=150, seed=0, threads=1).starts
         rates[method] = success_rate(small, [own.objective for own in starts], 1e-4, best=LOW_RANK_SMALL_OPTIMUM)
     assert 0.9 < rates["mu"] < 0.99 <= rates["svdrop"]
+
+
+@pytest.mark.parametrize("seed", [196, 216, 405])
+def test_svdrop_sees_a_rank_that_fades_too_slowly_for_gamma(data, seed):
+    small = gpucp.read_tensor(data / "tensors" / "low-rank-small.tns")
+    lost, rescued = (decompose(small, 3, method=method, seed=seed) for method in ("mu", "svdrop"))
+    assert np.linalg.matrix_rank(lost.model.factors[0]) == 2
+    assert rescued.restarts and rescued.objective == pytest.approx(LOW_RANK_SMALL_OPTIMUM, rel=1e-5)
