@@ -89,7 +89,7 @@ def _plot(setting: Setting, courses: dict[str, list[Course]], cells: int) -> Non
             style = {"color": colour, "marker": ".", "markersize": 3, "label": None if trial else name}
             left.plot(course.seconds, course.objectives / cells, **style)
             right.plot(course.seconds, course.errors, **style)
-    left.set(xscale="log", yscale="log", xlabel="seconds", ylabel="β-divergence per cell")
+    left.set(xscale="log", yscale="log", ylim=(1e-18, None), xlabel="seconds", ylabel="β-divergence per cell")
     right.set(xscale="log", yscale="log", xlabel="seconds", ylabel="mean squared error of the factors")
-    right.legend(frameon=False, loc="lower left")
+    figure.legend(*left.get_legend_handles_labels(), frameon=False, loc="outside upper center", ncols=len(courses))
     setting.save(figure, "dense")

@@ -37,5 +37,6 @@ def run(setting: Setting) -> None:
         for course, colour in zip(courses, COLOURS, strict=True):
             axes.plot(months, course, color=colour)
         axes.set(title=name, ylabel="share of the component's e-mails")
-        axes.tick_params(axis="x", rotation=30)
+        years = np.arange("1999", "2003", dtype="datetime64[Y]")
+        axes.set_xticks(years, years.astype(str))
     setting.save(figure, "enron")
