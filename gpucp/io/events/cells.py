@@ -4,6 +4,7 @@ A row's keys are packed into one integer, because NumPy sorts integers several t
 several columns.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 FEWEST_WAITING = 2**21
+_WIDEST_KEY = 2**31  # A key that spans more is packed by its rank.
 _COMBINING: dict[str, np.ufunc] = {"min": np.minimum, "max": np.maximum, "any": np.maximum}
 
 
@@ -65,6 +67,8 @@ def gathered(cells: Cells, reduce: str) -> Cells:
     """Each combination of keys once, in order."""
     if not len(cells):
         return cells
+    if cells.values is None and (counted := _counted(cells)) is not None:
+        return counted
     order, starts = _sorted_runs(*packed(cells.keys))
     firsts, rows = order[starts], np.add.reduceat(cells.rows[order], starts)
     values = turns = None
@@ -76,6 +80,26 @@ def gathered(cells: Cells, reduce: str) -> Cells:
         with np.errstate(over="ignore", invalid="ignore"):  # The tensor names the cell whose sum overflows.
             values = _COMBINING.get(reduce, np.add).reduceat(cells.values[order], starts)
     return Cells([key[firsts] for key in cells.keys], rows, values, turns)
+
+
+def _counted(cells: Cells) -> Cells | None:
+    """Where only the rows count, the packed keys are sorted alone and unpacked again. None if they won't unpack."""
+    ends = [(int(key.min()), int(key.max())) for key in cells.keys]
+    sizes = [high - low + 1 for low, high in ends]
+    if max(sizes) > _WIDEST_KEY or math.prod(sizes) >= 2**63:
+        return None
+    whole, several = packed(cells.keys)[0], np.flatnonzero(cells.rows > 1)
+    repeated = whole[several]
+    whole.sort()
+    starts = _run_starts(whole)
+    distinct, rows = whole[starts], np.diff(starts, append=len(whole))
+    np.add.at(rows, np.searchsorted(distinct, repeated), cells.rows[several] - 1)
+    keys = []
+    for key, (low, _), size in reversed(list(zip(cells.keys, ends, sizes, strict=True))):
+        rest = distinct // size
+        keys.append((distinct - rest * size + low).astype(key.dtype))
+        distinct = rest
+    return Cells(keys[::-1], rows)
 
 
 def ranked(keys: Array) -> tuple[Array, Array]:
@@ -93,7 +117,7 @@ def packed(keys: Sequence[Array]) -> tuple[Array, int]:
     whole, span = np.zeros(len(keys[0]), np.int64), 1
     for key in keys if len(whole) else ():
         low = int(key.min())
-        if (size := int(key.max()) - low + 1) > 2**31:
+        if (size := int(key.max()) - low + 1) > _WIDEST_KEY:
             distinct, key = ranked(key)
             low, size = 0, len(distinct)
         if span * size >= 2**63:
@@ -122,7 +146,11 @@ def _sorted_runs(keys: Array, span: int) -> tuple[Array, Array]:
         moves &= 2**bits - 1
         keys, order = keys.take(moves), moves if order is None else order.take(moves)
     assert order is not None
-    return order, np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+    return order, _run_starts(keys)
+
+
+def _run_starts(keys: Array) -> Array:
+    return np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
 
 
 def _narrowed(keys: Array) -> Array:

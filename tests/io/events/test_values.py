@@ -50,6 +50,14 @@ def test_keys_of_any_range_are_gathered_in_order(rows):
     assert list(zip(zip(*found.keys, strict=True), found.rows, strict=True)) == sorted(Counter(rows).items())
 
 
+@given(st.lists(st.tuples(*[st.sampled_from([-128, -1, 0, 127])] * 3, st.integers(1, 3)), min_size=1))
+def test_cells_that_stand_for_several_rows_are_counted_so(rows):
+    *keys, counts = np.array(rows).T
+    found = cells.gathered(cells.Cells([key.astype(np.int8) for key in keys], counts), "sum")
+    expected = Counter(row[:3] for row in rows for _ in range(row[3]))
+    assert list(zip(zip(*found.keys, strict=True), found.rows, strict=True)) == sorted(expected.items())
+
+
 def test_presence_and_distinct_text():
     table = {"a": ["x", "x", "x"], "b": ["y", "y", "y"], "who": ["7", "007", " 7"]}
     assert build(table, ["a", "b"], reduce="any").values.tolist() == [1]
