@@ -1,6 +1,7 @@
 """`gpucp fit`."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 from gpucp import InputError, decompose, load_model, read_tensor
@@ -10,7 +11,7 @@ from gpucp.cli.output import exit_status, print_json, result_facts
 from gpucp.errors import printable
 from gpucp.fitting.checks import METHODS
 from gpucp.fitting.decompose import MAX_ITER, TOL
-from gpucp.io.paths import as_path, check_writable
+from gpucp.io.paths import as_path, check_writable, suffix_before_gz
 from gpucp.losses import COMPILED
 from gpucp.solvers import ALS, DGN, QNR
 
@@ -20,6 +21,7 @@ _KEYWORDS = (
     "method", "loss", "nonnegative", "starts", "seed", "max_iter", "max_time", "tol", "device", "dtype", "threads",
     "fixed_modes", "progress",
 )  # fmt: skip
+_OTHER_FORMATS = (".csv", ".tsv", ".txt", ".json", ".html", ".xlsx", ".mat", ".npy", ".tns", ".ktensor", ".ktns")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -80,3 +82,8 @@ def _check_output(output: str, tensor: Path) -> None:
     path = as_path(output)
     if path.exists() and tensor.exists() and path.samefile(tensor):
         raise InputError(f"{path}: the model would overwrite the tensor that it is fitted to. Choose another name.")
+    if suffix_before_gz(path) in _OTHER_FORMATS:
+        warnings.warn(
+            f"{path} will be a .npz archive, in spite of its name. 'gpucp convert' makes .csv or .ktensor from it.",
+            stacklevel=1,
+        )

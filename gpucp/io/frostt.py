@@ -12,8 +12,10 @@ def read_frostt(request: Request, lines: Lines, first: Line) -> SparseTensor:
     if header := _size_header(lines, first):
         return read_declared(request, lines, header)
     if len(first.fields) < 3:
+        table = " ('gpucp build' reads tables of events)" if set(",;|{") & set(first.text) else ""
         first.expected(
             "two or more indices and a value, separated by spaces or tabs, or a keyword such as sptensor or ktensor"
+            + table
         )
     layout = Layout(first.checked_order(len(first.fields) - 1), f"line {first.number} has")
     parts = read_entries(request.path, lines.body(), layout)

@@ -114,6 +114,12 @@ def test_ctrl_c_saves_the_model(run):
     assert process.returncode == 130 and "interrupted" in out and gpucp.load_model("m.npz").rank == 3
 
 
+@pytest.mark.parametrize(("name", "warned"), [("m.csv", True), ("M.KTENSOR.gz", True), ("m.model", False)])
+def test_a_model_saved_under_the_name_of_another_format_is_warned_of(run, name, warned):
+    status, _, err = run(f"fit t.tns.gz --rank 1 --max-iter 1 --device numpy -o {name}")
+    assert status == 0 and gpucp.load_model(name).rank == 1 and ("will be a .npz archive" in err) == warned
+
+
 def test_importing_loads_nothing_heavy():
     script = "import sys, gpucp.cli; print(sorted({'numba', 'polars', 'scipy', 'tqdm'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"

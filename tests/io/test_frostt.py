@@ -63,6 +63,7 @@ def test_spellings_of_one_tensor(read, content):
         (PLAIN, {"shape": (2, 3)}, "3 indices, but the shape has 2 modes"),
         ("i j k value\n" + PLAIN, {}, "line 1: index 'i'"),
         ("1,1,2,1.5\n", {}, "line 1: expected two or more indices and a value, separated by spaces"),
+        ("ts,src,dst\n", {}, "'gpucp build' reads tables of events"),
         ("", {}, "empty"),
         ("# nothing\n", {}, "empty"),
         ("1 1 1 0\n", {}, "empty"),

@@ -90,7 +90,7 @@ def _tolerantly(line: bytes) -> dict[str, Any]:
 
 def _object(line: bytes, origin: Origin, number: int) -> dict[str, Any]:
     try:
-        item = json.loads(line, parse_constant=lambda _: None) if line.strip() else {}
+        item = json.loads(line, parse_constant=lambda word: None if word == "NaN" else word) if line.strip() else {}
     except (ValueError, RecursionError) as error:
         item = error
     if not isinstance(item, dict):

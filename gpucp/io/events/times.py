@@ -24,6 +24,11 @@ _EXCEL_EPOCH = 25_569 * DAY
 # Sizes that only one unit makes sense of: to the year 2286, from 1973 for seconds and from 1979 for the others.
 _SIZES = {"s": (1e8, 1e10), "ms": (3e11, 1e13), "us": (3e14, 1e16), "ns": (3e17, 9.2e18)}
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_RESPELLINGS = {
+    r"(?i)([ap])\. ?m\.?$": "${1}m",
+    r"(?i) (\d\d?) ?([ap]m)$": " ${1}:00 ${2}",
+    r"^(\D+ \d\d?) (\d\d:\S+(?: UTC| GMT| [+-]\d{4})?) (\d{4})$": "${1} ${3} ${2}",  # As `date` prints it.
+}
 _ORDERS = {"mdy": "the month first", "dmy": "the day first"}
 
 
@@ -107,7 +112,7 @@ class TimeReader:
             micros = micros.scatter(rows, read)
             rest = rest.holding(rest.values.set(read.is_not_null(), None))
             if not tidy:
-                rest, tidy = rest.holding(tidied(rest.values).str.replace_all(r"\s+", " ")), True
+                rest, tidy = rest.holding(_respelled(rest.values)), True
         return micros
 
     def _like_the_first(self, column: Column, dateless: bool) -> pl.Series:
@@ -164,7 +169,17 @@ class TimeReader:
         form = time_format(column.values[0])
         ordered = form is not None and form.has_order and self.order.given
         detail = f" with date_order={self.order.given!r}" if ordered else ""
+        if re.search(r":\d\d (?!GMT|UTC)[A-Z]{2,4}T\b", column.values[0]):
+            detail = " that can be placed: a zone's initials may stand for several. Write its offset, such as -05:00"
         return Unreadable(f"{column.cite(0)} is not a date or time{detail}.")
+
+
+def _respelled(texts: pl.Series) -> pl.Series:
+    """In a form that `time_format` knows."""
+    texts = tidied(texts).str.strip_chars("[]").str.replace_all(r"\s+", " ")
+    for pattern, usual in _RESPELLINGS.items():
+        texts = texts.str.replace(pattern, usual)
+    return texts
 
 
 def _as_numbers(texts: pl.Series) -> pl.Series:

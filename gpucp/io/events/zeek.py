@@ -27,7 +27,7 @@ def zeek_batches(first: Block, others: Iterator[Block], name: str, request: Requ
     declared = {"separator": "\t", "unset_field": "-", "empty_field": "(empty)"}
     for piece in chain.from_iterable(map(_pieces, chain([first], others))):
         if directive := _DIRECTIVE.match(piece.data):
-            declared[directive[1].decode()] = _unescaped(directive[2].decode())
+            declared[directive[1].decode()] = _unescaped(directive[2].decode().rstrip(" "))
             continue
         layout = _layout(declared, origin.place(piece.line), request)
         records = measured(piece, layout)
@@ -56,7 +56,7 @@ def _layout(declared: dict[str, str], place: str, request: Request) -> Layout:
 
 
 def _values(values: pl.Series, absent: list[str], escapes: bool) -> pl.Series:
-    values = values.set(values.is_in(absent).fill_null(False), None)
+    values = values.set(values.str.strip_chars_end(" ").is_in(absent).fill_null(False), None)
     if escapes and (escaped := values.filter(values.str.contains("\\", literal=True)).unique().to_list()):
         return values.replace(escaped, list(map(_unescaped, escaped)))
     return values

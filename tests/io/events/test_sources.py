@@ -170,6 +170,11 @@ def test_json_keys_may_be_nested_late_absent_or_of_any_type(saved, oddity):
     assert gpucp.event_summary(X)["left_out"]["missing"] == {"a": 201 + bool(oddity)}
 
 
+def test_infinity_in_json_is_refused_as_in_csv(saved):
+    with refused("line 2: '-Infinity' in column 'x' is not a finite number"):
+        build(saved('{"a": 1, "x": NaN}\n{"a": 1, "x": -Infinity}\n'), ["a", "x:log10"])
+
+
 ZEEK = """\
 #separator \\x09
 #set_separator\t,
@@ -189,8 +194,10 @@ dns\t121.000001\tC1\tfe80::1
 """
 
 
-def test_joined_zeek_logs(saved, small_batches):
-    X = build(saved(ZEEK, "conn.log.gz"), ["ts:minuteofhour", "id.orig_h:subnet=24/64", "service"], missing="label")
+@pytest.mark.parametrize("end", ["\n", "  \r\n"])
+def test_joined_zeek_logs(saved, small_batches, end):
+    log = saved(ZEEK.replace("\n", end), "conn.log.gz")
+    X = build(log, ["ts:minuteofhour", "id.orig_h:subnet=24/64", "service"], missing="label")
     assert by_label(X) == {(1, "10.0.0.0/24", '"café\tx'): 1, (1, "10.0.0.0/24", None): 2, (2, "fe80::/64", "dns"): 1}
     with refused("line 14: 'dns' in column 'service' is not a number"):
         build(saved(ZEEK), ["ts:minute", "service:log10"], where="ts > 62")

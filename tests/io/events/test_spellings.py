@@ -132,3 +132,11 @@ def test_ambiguous_numbers_name_the_option_that_settles_them(saved, text, point,
 def test_both_decimal_marks_in_one_table_are_refused(saved):
     with refused("line 3: '1,5'", "decimal comma, but", "line 2: '2.5'"):
         total(saved("a;x\nb;2.5\nb;1,5\n"))
+
+
+def test_times_as_servers_and_people_write_them():
+    written = ["[04/Mar/2021:21:00:00 +0000]", "Thu Mar  4 21:00:00 2021", "Thu Mar 4 21:00:00 UTC 2021"]
+    written += ["March 4, 2021 9 PM", "4 Mar 2021 9:00 p.m.", "2021-03-04 9pm"]
+    assert axis(written, "x:minute", timezone="UTC")[1] == (dt.datetime(2021, 3, 4, 21),)
+    with refused("'2021-03-04 09:15:02 CST'", "Write its offset"):
+        axis(["2021-03-04 09:15:02 CST"], "x:minute")
