@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 import tempfile
 import time
@@ -63,6 +64,7 @@ def write_flows(path: Path, rows: int, cells: int) -> None:
                 src=pl.format("10.0.{}.{}", pl.col("src") // 256, pl.col("src") % 256),
                 dst=pl.format("172.16.{}.{}", pl.col("dst") // 256, pl.col("dst") % 256),
             ).write_csv(file, include_header=first == 0)
+        os.fsync(file.fileno())  # Or the first contestant would share the machine with the writing.
 
 
 def _best(name: str, path: Path, arguments: argparse.Namespace) -> dict[str, Any]:
