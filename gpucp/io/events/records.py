@@ -68,7 +68,10 @@ def quoted_records(blocks: Iterator[Block], layout: Layout, origin: Origin) -> I
 
 def measured(block: Block, layout: Layout) -> Records:
     separator = layout.separator.encode()
-    marks = separator + (b'\n"' if layout.quoted else b"\n")
+    if not (layout.quoted and b'"' in block.data):
+        fields = _separators_by_line(np.frombuffer(block.data, np.uint8), ord(separator)) + 1
+        return Records(block.data, np.arange(block.line, block.line + len(fields)), fields)
+    marks = separator + b'\n"'
     skeleton = block.data.translate(None, bytes(set(range(256)) - set(marks))).replace(b'""', b"")
     row = separator * (layout.width - 1) + b"\n"
     if skeleton == row * (count := len(skeleton) // len(row)):
@@ -78,6 +81,15 @@ def measured(block: Block, layout: Layout) -> Records:
     last_lines = np.flatnonzero(outside[codes == _FEED])
     fields = np.diff(np.flatnonzero(codes[outside] == _FEED), prepend=-1)
     return Records(block.data, block.line + np.concatenate([[0], last_lines + 1])[:-1], fields)
+
+
+def _separators_by_line(codes: NDArray[np.uint8], separator: int) -> NDArray[Any]:
+    """Counted as bits, 64 at a time. Unlike the methods of bytes, this lets the other threads run."""
+    ends, bits = np.flatnonzero(codes == _FEED), np.packbits(codes == separator, bitorder="little")
+    words = np.pad(bits, (0, -len(bits) % 8)).view("<u8")
+    through_word = np.cumsum(np.bitwise_count(words), dtype=np.int64)[ends >> 6]
+    after_end = np.bitwise_count(words[ends >> 6] >> (ends & 63).astype(np.uint64))
+    return np.diff(through_word - after_end, prepend=0)
 
 
 def parsed(records: Records, layout: Layout, origin: Origin, remarks: Remarks) -> Batch:

@@ -2,7 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
@@ -12,13 +12,14 @@ from gpucp.io.events.batches import Batch, Remarks, Request
 from gpucp.io.events.cells import Array, Cells, Gatherer
 from gpucp.io.events.conditions import Condition
 from gpucp.io.events.expressions import Expression
-from gpucp.io.events.keys import Vocabulary, keyer, keys_with_missing
+from gpucp.io.events.keys import TextKeyer, Vocabulary, keyer, keys_with_missing
 from gpucp.io.events.recipe import Recipe
 from gpucp.io.events.sources import Source, read_ahead
 from gpucp.io.events.values import Reading, as_text, trimmed
 
 Filter = Condition | Expression
 _MOST_QUEUED = 8  # Batches.
+_CODERS = 3  # Threads.
 
 
 class Tally:
@@ -42,9 +43,9 @@ class Tally:
         required = list(dict.fromkeys(needed if self._recipe.missing == "drop" else valued))
         batches = read_ahead(sources, Request(wanted, self._reading.dialect, self.remarks))
         queued = deque[Future[None]]()
-        with closing(batches), ThreadPoolExecutor(1) as gathering:
+        with closing(batches), ThreadPoolExecutor(1) as gathering, ThreadPoolExecutor(_CODERS) as coding:
             for batch in batches:
-                if (cells := self._keyed(self._complete(self._filtered(batch), required))) is not None:
+                if (cells := self._keyed(self._complete(self._filtered(batch), required), coding)) is not None:
                     queued.append(gathering.submit(self.gatherer.add, cells))
                 if len(queued) > _MOST_QUEUED:
                     queued.popleft().result()
@@ -69,16 +70,26 @@ class Tally:
         self.missing[name] += values.null_count()
         return values.is_not_null()
 
-    def _keyed(self, batch: Batch) -> Cells | None:
+    def _read(self, batch: Batch, coding: Executor) -> dict[Hashable, pl.Series]:
+        """Polars numbers a column's texts on one core. That shares no state with other columns, so it goes aside."""
+        aside = {
+            each.reading_name: coding.submit(each.read, batch.column(each.part.column))
+            for each in self._parts
+            if isinstance(each, TextKeyer) and batch.rows[each.part.column].dtype == pl.String
+        }
+        read: dict[Hashable, pl.Series] = {}
+        for each in self._parts:
+            if each.reading_name not in read and each.reading_name not in aside:
+                read[each.reading_name] = each.read(batch.column(each.part.column))
+        return read | {name: task.result() for name, task in aside.items()}
+
+    def _keyed(self, batch: Batch, coding: Executor) -> Cells | None:
         if not len(batch.lines):
             return None
-        read: dict[Hashable, pl.Series] = {}
+        read = self._read(batch, coding)
         required: dict[Hashable, str] = {}
-        for each in self._parts:
-            if each.reading_name not in read:
-                read[each.reading_name] = each.read(batch.column(each.part.column))
-            if self._recipe.missing == "drop":
-                required[each.reading_name] = each.part.column
+        if self._recipe.missing == "drop":
+            required = {each.reading_name: each.part.column for each in self._parts}
         if self._recipe.value is not None:
             read["value"], required["value"] = self._values(batch, self._recipe.value), self._recipe.value
         for reading_name, column in required.items():

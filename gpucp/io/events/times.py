@@ -50,7 +50,8 @@ class Clock:
     def adopt_zone(self, column: Column) -> bool:
         """Whether the column has a time zone of its own. It becomes the clock's, if that has none yet."""
         zone = getattr(column.values.dtype, "time_zone", None)
-        self.zone = self.zone or zone
+        if zone is not None:
+            self.zone = self.zone or zone
         return zone is not None
 
     def wall_time(self, micros: pl.Series, column: Column, *, instant: bool) -> pl.Series:
