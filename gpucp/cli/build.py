@@ -25,14 +25,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--modes",
         nargs="+",
         action="extend",
+        type=_text,
         metavar="MODE",
         help="columns, each with an optional bin: ts:hour, ts:10min, ts:weekday, ts:hourofday, bytes:log10, "
         "size:bin=500, ip:subnet=24, or fused as in lat:round=3+lon:round=3",
     )
     add("-o", "--output", metavar="TENSOR", help="where to save it; .npz keeps the labels (default: only report)")
-    add("--value", metavar="COLUMN", help="the column that the cells hold (default: they count rows)")
+    add("--value", type=_text, metavar="COLUMN", help="the column that the cells hold (default: they count rows)")
     add("--reduce", default="sum", metavar="HOW", help=f"one of {', '.join(REDUCTIONS)} (default: sum)")
-    add("--where", metavar="CONDITION", help="the rows to keep, as in \"bytes > 0 and proto = 'tcp'\"")
+    add("--where", type=_text, metavar="CONDITION", help="the rows to keep, as in \"bytes > 0 and proto = 'tcp'\"")
     add("--like", metavar="TENSOR_OR_MODEL", help="reuse its axes, and without --modes its whole recipe")
     add("--missing", choices=MISSING, help="drop rows that lack a mode's value, or label them (default: drop)")
     add = parser.add_argument_group("what a table may leave open").add_argument
@@ -42,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--timezone", metavar="ZONE", help="the zone to tell times in, such as Europe/Berlin (default: UTC)")
     add("--encoding", metavar="NAME", help="for text that isn't UTF-8, UTF-16 or Windows-1252")
     add("--separator", type=lambda text: text.replace("\\t", "\t"), metavar="CHAR", help="if not one of , ; | or a tab")
-    add("--columns", nargs="+", metavar="NAME", help="the columns of a file that has no header")
+    add("--columns", nargs="+", type=_text, metavar="NAME", help="the columns of a file that has no header")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -64,6 +65,14 @@ def run(arguments: argparse.Namespace) -> int:
         kept = "" if arguments.output.lower().endswith(".npz") else " (without labels or recipe, which only .npz holds)"
         print(f"  saved     {printable(arguments.output)}{kept}")
     return 0
+
+
+def _text(argument: str) -> str:
+    """Under an ASCII locale Python leaves an argument's other bytes undecoded, and no name or label would match."""
+    try:
+        return argument.encode(errors="surrogateescape").decode()
+    except UnicodeError:
+        raise argparse.ArgumentTypeError(f"{argument!a} is neither in the locale's encoding nor UTF-8") from None
 
 
 def _check_output(output: str, inputs: list[str]) -> None:

@@ -65,6 +65,7 @@ def test_new_events_go_on_the_axes_of_a_model(run):
         ("flows.csv --modes ts src:subnet=8 -o t.npz", "flows.csv, line 3: '\\x1b[31mred' in column 'src'"),
         ("flows.csv cut.gz --modes ts src -o t.npz", "cut.gz: the gzip data is cut off"),
         ("flows.csv -o t.npz", "--modes"),
+        ("flows.csv --modes ts src --where src=\\'Z\udcfcrich\\' -o t.npz", "nor UTF-8"),
         ("none.csv --modes ts src -o t.csv", "must end in .npz"),
         ("none.csv --modes ts src -o no/t.npz", "there is no directory"),
         ("flows.csv --like t.npz -o t.npz", "would overwrite"),
@@ -76,6 +77,12 @@ def test_bad_input_gives_one_line_and_leaves_files_as_they_were(run, line, messa
     status, out, err = run(f"build {line}")
     assert (status, out, err.count("\n")) == (2, "", 1) and message in err
     assert Path("t.npz").read_text() == "earlier" and len(list(Path().iterdir())) == 3
+
+
+def test_accents_in_arguments_survive_an_ascii_locale(run):
+    Path("sizes.csv").write_text("città,größe\nZürich,2\nBern,3\n", "utf-8")
+    line = "build sizes.csv --modes città größe --value größe --where \"città = 'Zürich'\" --json"
+    assert json.loads(run(line.encode().decode("ascii", "surrogateescape"))[1])["sum"] == 2
 
 
 def test_a_pipe_is_read_without_pandas_or_pyarrow():
