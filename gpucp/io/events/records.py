@@ -89,7 +89,7 @@ def _separators_by_line(codes: NDArray[np.uint8], separator: int) -> NDArray[Any
     words = np.pad(bits, (0, -len(bits) % 8)).view("<u8")
     through_word = np.cumsum(np.bitwise_count(words), dtype=np.int64)[ends >> 6]
     after_end = np.bitwise_count(words[ends >> 6] >> (ends & 63).astype(np.uint64))
-    return np.diff(through_word - after_end, prepend=0)
+    return np.asarray(np.diff(through_word - after_end, prepend=0))
 
 
 def parsed(records: Records, layout: Layout, origin: Origin, remarks: Remarks) -> Batch:
