@@ -15,6 +15,7 @@ from gpucp.io.events.names import matches, positions, unknown_column
 
 Path = tuple[str, ...]  # The keys that lead to a value in nested objects.
 _SAMPLED_LINES = 50
+_ARRAY_ADVICE = " If the file is one array, convert it with jq -c '.[]', or pass the table from polars.read_json."
 
 
 def is_json(start: bytes) -> bool:
@@ -95,8 +96,9 @@ def _object(line: bytes, origin: Origin, number: int) -> dict[str, Any]:
         item = error
     if not isinstance(item, dict):
         detail = f" ({item.msg} at character {item.colno})" if isinstance(item, json.JSONDecodeError) else ""
+        advice = _ARRAY_ADVICE if line.lstrip().startswith(b"[") else ""
         raise InputError(
-            f"{origin.place(number)}: JSON Lines has one whole object on each line; this isn't one{detail}."
+            f"{origin.place(number)}: JSON Lines has one whole object on each line; this isn't one{detail}.{advice}"
         )
     return item
 

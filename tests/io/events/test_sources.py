@@ -227,6 +227,7 @@ def test_joined_zeek_logs(saved, small_batches, end):
         ('{"port": 1}\n' * 99 + '{"port": \n', "line 100: JSON Lines has one whole object on each line"),
         ('// log\n{"port": 1}', "line 1: JSON Lines has one whole object on each line"),
         ('[{"port": 1}]', "line 1: JSON Lines has one whole object on each line"),
+        ('[\n  {\n    "port": 1\n  }\n]', "If the file is one array, convert it"),
     ],
     ids=lambda value: str(value)[-30:],
 )
