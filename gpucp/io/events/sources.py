@@ -107,10 +107,20 @@ def _batches(sources: list[Source], request: Request) -> Generator[Batch, None, 
         with reading(source.content) as file:
             if file.peek(8).startswith((b"PAR1\x15", b"ARROW1\0\0")):
                 scan = pl.scan_parquet if file.peek(4).startswith(b"PAR1") else pl.scan_ipc
-                yield from table_batches(scan(source.content.absolute(), glob=False), source.name, request)
+                yield from table_batches(scan(_for_polars(source.content, file), glob=False), source.name, request)
             else:
                 yield from _text_batches(blocks(file, source.name, request), source.name, request, json_reader)
     json_reader.check_columns()
+
+
+def _for_polars(path: Path, file: Any) -> Any:
+    """Polars opens only paths that Python could decode. For any other it gets the open file."""
+    try:
+        str(path := path.absolute()).encode()
+    except UnicodeError:
+        file.seek(0)
+        return file
+    return path
 
 
 def _text_batches(text: Iterator[Block], name: str, request: Request, json_reader: JsonReader) -> Iterator[Batch]:

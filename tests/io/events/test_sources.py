@@ -8,6 +8,7 @@ import io
 import json
 import lzma
 import random
+import sys
 import tracemalloc
 from collections import Counter
 
@@ -263,3 +264,11 @@ def test_memory_follows_the_cells_and_not_the_rows(saved, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 2 * peaks[1]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems allow no such name.")
+@pytest.mark.parametrize("write", [pl.DataFrame.write_csv, pl.DataFrame.write_parquet, pl.DataFrame.write_ipc])
+def test_a_file_whose_name_is_in_another_encoding(tmp_path, write):
+    with (path := tmp_path / "caf\udce9").open("wb") as file:
+        write(pl.DataFrame({"a": ["x", "x"], "b": [1, 1]}), file)
+    assert by_label(build(path, ["a", "b"])) == {("x", 1): 2}
