@@ -8,6 +8,7 @@ import io
 import json
 import lzma
 import random
+import sys
 import tracemalloc
 from collections import Counter
 
@@ -170,6 +171,11 @@ def test_json_keys_may_be_nested_late_absent_or_of_any_type(saved, oddity):
     assert gpucp.event_summary(X)["left_out"]["missing"] == {"a": 201 + bool(oddity)}
 
 
+def test_infinity_in_json_is_refused_as_in_csv(saved):
+    with refused("line 2: '-Infinity' in column 'x' is not a finite number"):
+        build(saved('{"a": 1, "x": NaN}\n{"a": 1, "x": -Infinity}\n'), ["a", "x:log10"])
+
+
 ZEEK = """\
 #separator \\x09
 #set_separator\t,
@@ -189,8 +195,10 @@ dns\t121.000001\tC1\tfe80::1
 """
 
 
-def test_joined_zeek_logs(saved, small_batches):
-    X = build(saved(ZEEK, "conn.log.gz"), ["ts:minuteofhour", "id.orig_h:subnet=24/64", "service"], missing="label")
+@pytest.mark.parametrize("end", ["\n", "  \r\n"])
+def test_joined_zeek_logs(saved, small_batches, end):
+    log = saved(ZEEK.replace("\n", end), "conn.log.gz")
+    X = build(log, ["ts:minuteofhour", "id.orig_h:subnet=24/64", "service"], missing="label")
     assert by_label(X) == {(1, "10.0.0.0/24", '"café\tx'): 1, (1, "10.0.0.0/24", None): 2, (2, "fe80::/64", "dns"): 1}
     with refused("line 14: 'dns' in column 'service' is not a number"):
         build(saved(ZEEK), ["ts:minute", "service:log10"], where="ts > 62")
@@ -220,6 +228,7 @@ def test_joined_zeek_logs(saved, small_batches):
         ('{"port": 1}\n' * 99 + '{"port": \n', "line 100: JSON Lines has one whole object on each line"),
         ('// log\n{"port": 1}', "line 1: JSON Lines has one whole object on each line"),
         ('[{"port": 1}]', "line 1: JSON Lines has one whole object on each line"),
+        ('[\n  {\n    "port": 1\n  }\n]', "If the file is one array, convert it"),
     ],
     ids=lambda value: str(value)[-30:],
 )
@@ -255,3 +264,11 @@ def test_memory_follows_the_cells_and_not_the_rows(saved, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 2 * peaks[1]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems allow no such name.")
+@pytest.mark.parametrize("write", [pl.DataFrame.write_csv, pl.DataFrame.write_parquet, pl.DataFrame.write_ipc])
+def test_a_file_whose_name_is_in_another_encoding(tmp_path, write):
+    with (path := tmp_path / "caf\udce9").open("wb") as file:
+        write(pl.DataFrame({"a": ["x", "x"], "b": [1, 1]}), file)
+    assert by_label(build(path, ["a", "b"])) == {("x", 1): 2}
