@@ -28,8 +28,8 @@ def work(job: Job) -> Measurement:
     start = pygenten.Ktensor(weights, factors, True)
     if job.method == "gcp-adam":
         history = pygenten.gcp_sgd(tensor, init=start, rank=job.rank, maxiters=job.iterations, **_sampling(job))[2]
-        times = {history[k].iteration: history[k].cum_time for k in range(history.size())}
-        return Measurement(np.diff([times[epoch] for epoch in range(1, job.iterations + 1)]).tolist(), None)
+        ends = {history[k].iteration: history[k].cum_time for k in range(history.size())}
+        return Measurement(np.diff([ends[epoch] for epoch in range(1, job.iterations + 1)]).tolist(), None)
     if job.method == "qnr":
         # Its line search is inexact, so it takes another path from the same start.
         history = pygenten.cp_opt(tensor, init=start, rank=job.rank, maxiters=job.iterations, tol=0.0, printitn=0)[2]

@@ -139,6 +139,6 @@ class Mirror(Stochastic):
         either = 0.0 if by_lemma else max(mixed_p + mixed_n, abs(power - 1))
         newest, least = max(share, _SLOWEST_AVERAGE), (1 - share) * (mixed_p + mixed_n)
         shift = float(power == 2 and (not by_lemma or phi is not self.phi))
-        scales = (number * (1 + shift) for number in (mixed_p, mixed_n, either))
+        scales = mixed_p * (1 + shift), mixed_n * (1 + shift), either * (1 + shift)
         rule = Mirroring(beta, power, *scales, newest, least, shift, floor, mode in self.simplex)
         return MirrorPlan(strata, rule)
