@@ -74,6 +74,9 @@ class Kernels(Protocol):
     sync_interval: int  # Steps that an inner loop should take between two fetches of a scalar.
     tile_cells: int  # The size of a dense tile that array operations are efficient on.
 
+    def at_rank(self, rank: int) -> "Kernels":
+        """Kernels for factors of another rank, with a workspace of their own on the same resident tensor."""
+
     def upload(self, array: NDArray[Any]) -> Array:
         """A copy on the device, of the same type."""
 

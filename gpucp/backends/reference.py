@@ -25,6 +25,9 @@ class NumpyKernels(HostKernels):
         super().__init__(dtype)
         self.shape, self.indices, self.values = tensor.shape, tensor.indices, tensor.values
 
+    def at_rank(self, rank: int) -> "NumpyKernels":
+        return self
+
     def model_values(self, factors: Factors, indices: Array) -> Array:
         return self._narrowed(_model_values(factors, indices))
 

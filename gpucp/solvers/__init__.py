@@ -16,12 +16,15 @@ from gpucp.solvers.pdnr import PDNR
 from gpucp.solvers.popt import POPT
 from gpucp.solvers.pqnr import PQNR
 from gpucp.solvers.qnr import QNR
+from gpucp.solvers.search.rounds import Search
 from gpucp.solvers.svdrop import SVDrop
 
 __all__ = [
     "ALS", "DGN", "GCPLBFGS", "GCPSGD", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR",
-    "GCPAdagrad", "GCPAdam", "Hybrid", "Mirror", "SVDrop",
+    "GCPAdagrad", "GCPAdam", "Hybrid", "Mirror", "SVDrop", "Search",
 ]  # fmt: skip
 
-_IN_ORDER = ALS, MU, POPT, PDNR, PQNR, QNR, DGN, GCPLBFGS, GGN, GCPAdam, GCPAdagrad, GCPSGD, Mirror, Hybrid, SVDrop
+_IN_ORDER = (
+    Search, ALS, MU, POPT, PDNR, PQNR, QNR, DGN, GCPLBFGS, GGN, GCPAdam, GCPAdagrad, GCPSGD, Mirror, Hybrid, SVDrop,
+)  # fmt: skip
 base.SOLVERS.update((solver.name, solver) for solver in _IN_ORDER)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucp.backends.protocol import product
 from gpucp.backends.strata import random_key
 from gpucp.errors import InputError, whole_number
 from gpucp.losses import Loss
 from gpucp.solvers.base import Solver, State, named_solver
+from gpucp.solvers.points import normalised
 from gpucp.solvers.problem import Problem
 
 _SECOND_ITER = 50  # In any cycle but the last.
@@ -84,7 +84,7 @@ class Hybrid(Solver):
         inner, stage, done = state.inner, state.stage, state.done
         if stage + 1 < len(self.stages) and self._is_over(problem, state):
             stage, done = stage + 1, 0
-            handed = replace(_normalised(problem, state), key=random_key(state.key, stage))
+            handed = replace(normalised(problem, state), key=random_key(state.key, stage))
             inner = self.stages[stage].solver.start(problem, handed)
         stepped = self.stages[stage].solver.step(problem, inner)
         state = replace(state, restarts=state.restarts + stepped.restarts - inner.restarts)
@@ -99,18 +99,6 @@ class Hybrid(Solver):
         model = {"weights": inner.weights, "factors": inner.factors, "objective": inner.objective}
         state = HybridState(**model, key=outer.key, restarts=outer.restarts, inner=inner, stage=stage, done=done)
         if stage + 1 < len(self.stages):
-            return replace(state, penalty=self.penalty(problem, _normalised(problem, state).weights), settled=False)
+            return replace(state, penalty=self.penalty(problem, normalised(problem, state).weights), settled=False)
         ended = inner.ended or ("max_iter" if done == self.stages[stage].iterations else None)
         return replace(state, penalty=inner.penalty, converged=inner.converged, settled=inner.settled, ended=ended)
-
-
-def _normalised(problem: Problem, state: State) -> State:
-    """The model alone, in the form of a start. A column of zeros becomes flat, of weight zero."""
-    xp, counts, norms, factors = problem.xp, problem.loss.counts, [], []
-    for factor in state.factors:
-        wide = factor.astype(np.float64, copy=False)
-        norms.append(wide.sum(axis=0) if counts else xp.sqrt((wide * wide).sum(axis=0)))
-        flat = xp.ones_like(factor) / len(factor) ** (1 if counts else 0.5)
-        factors.append(problem.normalised(factor, norms[-1], flat))
-    weights = (state.weights * product(norms)).astype(problem.dtype)
-    return State(weights=weights, factors=factors, objective=state.objective)

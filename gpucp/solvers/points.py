@@ -82,6 +82,18 @@ def balanced(problem: Problem, state: State) -> Array:
     )
 
 
+def normalised(problem: Problem, state: State) -> State:
+    """The model alone, in the form of a start. A column of zeros becomes flat, of weight zero."""
+    xp, counts, norms, factors = problem.xp, problem.loss.counts, [], []
+    for factor in state.factors:
+        wide = factor.astype(np.float64, copy=False)
+        norms.append(wide.sum(axis=0) if counts else xp.sqrt((wide * wide).sum(axis=0)))
+        flat = xp.ones_like(factor) / len(factor) ** (1 if counts else 0.5)
+        factors.append(problem.normalised(factor, norms[-1], flat))
+    weights = (state.weights * product(norms)).astype(problem.dtype)
+    return State(weights=weights, factors=factors, objective=state.objective)
+
+
 def model_fields(problem: Problem, point: Point) -> dict[str, Array]:
     """What a `State` needs to know of a point."""
     weights, factors = problem.xp.ones(point.x.shape[1], problem.dtype), unstack(point.x, problem.shape)

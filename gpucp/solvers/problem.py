@@ -1,5 +1,6 @@
 """One tensor, one loss and one back end: all that a solver may use."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -45,6 +46,14 @@ class Problem:
         self.data: SparseTensor | DenseTensor = tensor
         self._tensor, self._values = tensor, tensor.values
         self._occupied: dict[int, NDArray[np.bool_]] = {}
+        self._at_ranks: dict[int, Problem] = {}
+
+    def at_rank(self, rank: int) -> "Problem":
+        """The same, for models of another rank. It needs a loss with a closed form over the zeros."""
+        if rank != self.rank and rank not in self._at_ranks:
+            other = self._at_ranks[rank] = copy.copy(self)
+            other.rank, other.kernels, other._at_ranks = rank, self.kernels.at_rank(rank), {}
+        return self._at_ranks.get(rank, self)
 
     @cached_property
     def cells(self) -> Cells | None:

@@ -53,6 +53,9 @@ class CpuKernels(HostKernels):
     def _line(self) -> LinePass:
         return LinePass(self.work)
 
+    def at_rank(self, rank: int) -> "CpuKernels":
+        return CpuKernels(self._tensor, rank, self.dtype, self.work.threads, self.layout.plan)
+
     def model_values(self, factors: Factors, indices: Array) -> Array:
         work, values = self.work, np.empty(len(indices), self.dtype)
         work.put_all(work.pool, factors)

@@ -27,7 +27,12 @@ class CudaKernels:
     ) -> None:
         self.xp, self.device = cupy, device
         self.dtype: np.dtype[Any] = np.dtype(dtype)
-        self.work = Workspace(cupy, tensor, rank, precision)
+        self.work, self._tensor = Workspace(cupy, tensor, rank, precision), tensor
+
+    def at_rank(self, rank: int) -> "CudaKernels":
+        from gpucp.backends.cuda.access import open_kernels  # It checks a new variant, by means of this class.
+
+        return open_kernels(self._tensor, rank, self.device, self.dtype)
 
     @cached_property
     def _tangents(self) -> Array:

@@ -1,0 +1,54 @@
+"""What a search needs to know of a loss."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucp.backends.protocol import Array
+from gpucp.solvers.base import Solver
+from gpucp.solvers.problem import Problem
+
+
+class Model(NamedTuple):
+    """Weights, and factors whose columns are normalised as the loss asks."""
+
+    weights: Array
+    factors: list[Array]
+
+
+class Fit(NamedTuple):
+    solver: Solver
+    iterations: int
+
+
+class Moves(ABC):
+    """Choices are made on the host, from matrices of order R, so they are the same on every device."""
+
+    first: ClassVar[Fit]  # Of the start.
+    grown: ClassVar[Fit]
+    shrinking: ClassVar[Fit]
+    shrunk: ClassVar[Fit]
+    polish: ClassVar[Solver]
+
+    def __init__(self, problem: Problem, key: int) -> None:
+        self.problem, self.generator = problem, np.random.default_rng(key)
+
+    @abstractmethod
+    def grow(self, model: Model, rank: int) -> Model:
+        """With more components."""
+
+    @abstractmethod
+    def shrink(self, model: Model, rank: int) -> Model:
+        """With fewer, and as little worse as can be foreseen."""
+
+    @abstractmethod
+    def forget(self, model: Model, count: int) -> Model:
+        """Without what `count` components, chosen at random, have learnt."""
+
+    def upload(self, array: NDArray[Any]) -> Array:
+        return self.problem.kernels.upload(array.astype(self.problem.dtype, copy=False))
+
+    def download(self, array: Array) -> NDArray[np.float64]:
+        return self.problem.kernels.download(array).astype(np.float64, copy=False)

@@ -1,0 +1,69 @@
+"""Adding and dropping the components of a least-squares model."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucp.backends.protocol import product
+from gpucp.solvers.als import ALS
+from gpucp.solvers.dgn import DGN
+from gpucp.solvers.hybrid import Hybrid
+from gpucp.solvers.search.moves import Fit, Model, Moves
+
+_RIDGE = 1e-9  # Keeps a singular Gram matrix invertible. A component that others can replace then costs nothing.
+_TINY = 1e-300
+
+
+class SquareMoves(Moves):
+    first, grown, shrinking = Fit(ALS(), 10), Fit(ALS(), 6), Fit(ALS(), 2)
+    shrunk = Fit(Hybrid(first=ALS(), first_iter=2, second=DGN()), 10)
+    polish = Hybrid(first=DGN(cg_steps=15), first_iter=100, second=ALS())
+
+    def grow(self, model: Model, rank: int) -> Model:
+        """New components are random, and of weight zero."""
+        weights, factors = self.download(model.weights), []
+        count, keeping = rank - len(weights), self.upload(np.eye(len(weights), rank))
+        for mode, factor in enumerate(model.factors):
+            added, occupied = np.zeros((len(factor), rank)), self.problem.occupied(mode)
+            lowest = 0.0 if self.problem.nonnegative else -1.0
+            drawn = self.generator.uniform(lowest, 1, (occupied.sum(), count))
+            added[occupied, len(weights) :] = drawn / np.linalg.norm(drawn, axis=0)
+            factors.append(factor @ keeping + self.upload(added))
+        return Model(self.upload(np.pad(weights, (0, count))), factors)
+
+    def shrink(self, model: Model, rank: int) -> Model:
+        """One component at a time goes, and one factor makes up for it. The Gram matrices tell which, and how."""
+        weights, grams = self.download(model.weights), [self.download(self.problem.gram(f)) for f in model.factors]
+        mixings = [np.eye(len(weights)) for _ in grams]
+        while len(weights) > rank:
+            mode, kept, mixing = cheapest_drop(weights, grams, self.problem.nonnegative)
+            weights = np.sqrt(np.maximum(((grams[mode] @ mixing) * mixing).sum(axis=0), 0))
+            mixing = np.where(weights > 0, mixing / (weights + _TINY), kept)
+            for n, own in enumerate(mixing if n == mode else kept for n in range(len(grams))):
+                mixings[n], grams[n] = mixings[n] @ own, own.T @ grams[n] @ own
+        factors = [factor @ self.upload(own) for factor, own in zip(model.factors, mixings, strict=True)]
+        return Model(self.upload(weights), factors)
+
+    def forget(self, model: Model, count: int) -> Model:
+        weights = self.download(model.weights)
+        kept = self.generator.permutation(len(weights))[count:]
+        keeping = self.upload(np.eye(len(weights))[:, kept])
+        return Model(self.upload(weights[kept]), [factor @ keeping for factor in model.factors])
+
+
+def cheapest_drop(
+    weights: NDArray[Any], grams: list[NDArray[Any]], nonnegative: bool
+) -> tuple[int, NDArray[Any], NDArray[Any]]:
+    """The mode that makes up for it; the matrix that picks the other columns; and the one that gives that mode's.
+
+    With Γ the product of the other modes' Gram matrices, dropping component r and solving for this mode again moves
+    the model by weights[r]² / Γ⁻¹[r, r] in squared norm.
+    """
+    identity = np.eye(len(weights))
+    inverses = np.linalg.inv([product(grams, without=mode) + _RIDGE * identity for mode in range(len(grams))])
+    costs = weights**2 / np.abs(np.diagonal(inverses, axis1=1, axis2=2))
+    mode, gone = map(int, np.unravel_index(costs.argmin(), costs.shape))
+    passed_on, mixing = -inverses[mode, gone] / inverses[mode, gone, gone], identity.copy()
+    mixing[gone] = np.maximum(passed_on, 0) if nonnegative else passed_on
+    return mode, np.delete(identity, gone, axis=1), np.delete(weights[:, None] * mixing, gone, axis=1)
