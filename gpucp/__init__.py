@@ -5,6 +5,7 @@ The public interface is what `__all__` lists here, and in `solvers`, `losses` an
 
 from gpucp import losses, multistart, solvers
 from gpucp.analysis.matching import factor_match_score
+from gpucp.analysis.report.page import write_report
 from gpucp.errors import InputError
 from gpucp.fitting.decompose import decompose, objective
 from gpucp.fitting.result import Result
@@ -35,5 +36,6 @@ __all__ = [
     "objective",
     "read_tensor",
     "solvers",
+    "write_report",
     "write_tensor",
 ]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpucp.errors import printable
 from gpucp.labels import Labels, label_text
 
-_NEGLIGIBLE = 0.005  # An entry this small beside its column's largest tells the reader nothing.
+NEGLIGIBLE = 0.005  # An entry this small beside its column's largest tells the reader nothing.
 
 
 def describe_components(
@@ -48,7 +48,7 @@ def _size(weight: float, total: float, counts: bool) -> str:
 
 def _top_entries(column: NDArray[np.float64], labels: Sequence[Any], counts: bool, top: int) -> str:
     sizes = np.abs(column)
-    candidates = np.flatnonzero(sizes >= _NEGLIGIBLE * sizes.max())
+    candidates = np.flatnonzero(sizes >= NEGLIGIBLE * sizes.max())
     rows = candidates[np.argsort(-sizes[candidates], kind="stable")[:top]]
     return ", ".join(f"{printable(label_text(labels[row]))} ({_entry(column[row], counts)})" for row in rows)
 

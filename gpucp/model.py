@@ -1,9 +1,10 @@
 """The CP model: a weighted sum of outer products."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +15,9 @@ from gpucp.describing import describe_components
 from gpucp.errors import InputError, real_array, shape_text, whole_number
 from gpucp.labels import checked_labels, checked_mode_names
 from gpucp.losses import Custom, Loss, as_loss
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CHUNK_ENTRIES = 2**16
 
@@ -40,6 +44,7 @@ class CPModel:
 
     _recipe: dict[str, Any] | None = None  # That of the tensor that it was fitted to.
     _estimated = False  # Its objective and history come from a sample.
+    _stop_reason: str | None = None
 
     def __init__(
         self,
@@ -98,6 +103,12 @@ class CPModel:
         top = whole_number("top", top, 1)
         return describe_components(self.weights, self.factors, self.labels, self.mode_names, counts=counts, top=top)
 
+    def plot(self, components: int | Iterable[int] | None = None) -> "Figure":
+        """The report's panels as a Matplotlib figure, with a row per component. None takes the ten heaviest."""
+        from gpucp.analysis.report.figure import plot  # That module is built on this one.
+
+        return plot(self, components)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned `.npz` file to exactly `path`, whole or not at all. `load_model` reads it."""
         from gpucp.io.model_files import save_model  # That module is built on this one.
@@ -128,6 +139,11 @@ class CPModel:
         """The attributes can be written to, so what leaves the program is checked again."""
         return CPModel(self.weights, self.factors, loss=self.loss, labels=self.labels, mode_names=self.mode_names)
 
+    def _final_objective(self) -> float | None:
+        """Older files have only the history."""
+        finite = [record.objective for record in self.history if math.isfinite(record.objective)]
+        return min(finite, default=None) if self._objective is None else self._objective
+
     def _known_loss(self) -> Loss:
         """Of a custom loss, a model keeps only the name."""
         return Loss() if self.loss in (None, Custom.name) else as_loss(self.loss)
@@ -137,6 +153,11 @@ class CPModel:
 
     def __repr__(self) -> str:
         return f"CPModel(shape={shape_text(self.shape)}, rank={self.rank}, loss={self.loss!r})"
+
+    def _repr_html_(self) -> str:
+        from gpucp.analysis.report.notebook import model_html  # That module is built on this one.
+
+        return model_html(self, repr(self))
 
 
 def from_peer(obj: object) -> object:

@@ -126,6 +126,11 @@ class SparseTensor:
     def __repr__(self) -> str:
         return f"SparseTensor(shape={shape_text(self.shape)}, nnz={self.nnz})"
 
+    def _repr_html_(self) -> str:
+        from gpucp.analysis.report.notebook import tensor_html  # That module is built on this one.
+
+        return tensor_html(self)
+
 
 def as_tensor(obj: Any) -> SparseTensor:
     """A `SparseTensor` from another library's array, dense or sparse.

@@ -22,6 +22,10 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     script = "import gpucp.cli; print(gpucp.__file__); gpucp.cli.main(['demo'])"
     out = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path / "site", text=True)
     assert str(tmp_path) in out and "on cpu" in out and "Component 9" in out
+    page = (tmp_path / "site/flights-report.html").read_text("utf-8")
+    assert all(part in page for part in ("JetBlue", "addEventListener", "@media print"))
+    templates = [Path(root, "analysis/report/templates") for root in (tmp_path / "site/gpucp", *gpucp.__path__)]
+    assert {path.name for path in templates[0].iterdir()} == {path.name for path in templates[1].iterdir()}
 
 
 def test_the_public_names():
@@ -30,6 +34,7 @@ def test_the_public_names():
         *("decompose", "objective", "Result", "InputError", "losses", "solvers"),
         *("factor_match_score", "multistart"),
         *("from_events", "event_summary", "Mode"),
+        "write_report",
     }
     assert set(gpucp.solvers.__all__) == {
         *("ALS", "DGN", "GCPLBFGS", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR"),

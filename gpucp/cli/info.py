@@ -73,7 +73,6 @@ def _tensor_text(facts: dict[str, Any], labels: Sequence[Sequence[Any]]) -> str:
 
 
 def _model_facts(model: CPModel) -> dict[str, Any]:
-    finite = [record.objective for record in model.history if math.isfinite(record.objective)]
     return {
         "kind": "model",
         "shape": model.shape,
@@ -81,7 +80,7 @@ def _model_facts(model: CPModel) -> dict[str, Any]:
         "rank": model.rank,
         "loss": model.loss,
         "method": model.method,
-        "objective": min(finite, default=None) if model._objective is None else model._objective,
+        "objective": model._final_objective(),
         "estimated": model._estimated,
         "iterations": model.history[-1].iteration if model.history else None,
         "weights": model.weights.tolist(),

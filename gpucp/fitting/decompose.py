@@ -136,7 +136,7 @@ def _result(loop: Loop, starts: int, seed: int) -> Result:
     best, outcomes, stop_reason = loop.run(starts)
     model = loop.starts.model(best.best)
     model.method, model.history = loop.solver.name, tuple(best.history)
-    model._objective, model._estimated = best.objective, best.estimated
+    model._objective, model._estimated, model._stop_reason = best.objective, best.estimated, stop_reason
     return Result(
         model=model,
         method=loop.solver.name,

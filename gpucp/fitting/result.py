@@ -86,3 +86,8 @@ class Result:
             f"  time       {self.seconds:.3g} s, {self.iterations} iteration{'s' * (self.iterations != 1)}{restarts}\n"
             f"  stopped    {STOP_REASONS[self.stop_reason][1]}"
         )
+
+    def _repr_html_(self) -> str:
+        from gpucp.analysis.report.notebook import model_html  # That package is built on this one.
+
+        return model_html(self.model, repr(self))

@@ -18,6 +18,7 @@ def save_model(model: CPModel, path: PathLike) -> None:
         "method": model.method,
         "objective": model._objective,
         "estimated": model._estimated,
+        "stop_reason": model._stop_reason,
         "recipe": model._recipe,
         "mode_names": sound.mode_names,
         "labels": labels_to_json(sound.labels),
@@ -50,6 +51,6 @@ def _build(header: dict[str, Any], arrays: Arrays) -> CPModel:
         mode_names=header["mode_names"],
     )
     model.method, model.history = header["method"], tuple(Record(*record) for record in header["history"])
-    model._objective = header.get("objective")
+    model._objective, model._stop_reason = header.get("objective"), header.get("stop_reason")
     model._estimated, model._recipe = header.get("estimated", False), header.get("recipe")
     return model

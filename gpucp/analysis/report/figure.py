@@ -1,0 +1,125 @@
+"""The report's panels as a Matplotlib figure. Only `CPModel.plot` imports this, since Matplotlib is slow to load."""
+
+import io
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gpucp.analysis.report.panels import BARS, Panel
+from gpucp.analysis.report.subject import checked_subject
+from gpucp.analysis.report.text import clipped
+from gpucp.analysis.report.view import Component, View
+from gpucp.errors import InputError, whole_number
+from gpucp.model import CPModel
+
+_MOST_BY_DEFAULT = 10
+_BLUE, _ORANGE, _PALE_BLUE, _PALE_ORANGE, _GREY, _RULE = (
+    "#2f6db5",
+    "#c8601a",
+    "#cfe0f5",
+    "#f8dcc4",
+    "#5c6673",
+    "#c9ced6",
+)
+# In inches. Sizes are fixed and labels are cut to them, so that no label can squeeze a panel.
+_PANEL, _WIDE_PANEL, _PANEL_HEIGHT, _GAP, _ABOVE, _BELOW, _MARGIN = 2.1, 3.8, 1.35, 0.6, 0.58, 0.5, 0.2
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class PanelFigure(Figure):
+    """It is kept out of pyplot, which would hold it for ever and show it twice in a notebook."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+
+def plot(model: CPModel, components: int | Iterable[int] | None) -> Figure:
+    view = View(checked_subject(model))
+    numbers = view.heaviest_first()[:_MOST_BY_DEFAULT] if components is None else _checked(components, model.rank)
+    widths = [_WIDE_PANEL if axis.kind == "dates" else _PANEL for axis in view.axes]
+    lefts = _MARGIN + np.cumsum([0, *(width + _GAP for width in widths)])
+    row_height = _ABOVE + _PANEL_HEIGHT + _BELOW
+    figure = PanelFigure(figsize=(lefts[-1], len(numbers) * row_height + _MARGIN))
+    figure.set_layout_engine("none")
+    across, up = figure.get_size_inches()
+    for row, component in enumerate(map(view.component, numbers)):
+        bottom = up - (row + 1) * row_height + _BELOW
+        title = _title(component, model.rank if components is None and model.rank > len(numbers) else None)
+        figure.text(_MARGIN / across, (bottom + _PANEL_HEIGHT + 0.3) / up, title, size=11, weight="bold", **_LITERAL)
+        for panel, left, width in zip(component.panels, lefts, widths, strict=False):
+            _draw(figure.add_axes((left / across, bottom / up, width / across, _PANEL_HEIGHT / up)), panel, width)
+    return figure
+
+
+def _checked(components: int | Iterable[int], rank: int) -> list[int]:
+    given = components if isinstance(components, Iterable) and not isinstance(components, str) else [components]
+    numbers = [whole_number("A component's number", number, 0) for number in given]
+    if not numbers:
+        raise InputError("components is empty. Give at least one number, or None for the heaviest.")
+    if max(numbers) >= rank:
+        raise InputError(f"There is no component {max(numbers)}: this model has 0 to {rank - 1}.")
+    return numbers
+
+
+def _title(component: Component, out_of: int | None) -> str:
+    return f"Component {component.number}{f' of {out_of}' if out_of else ''}: {component.size}"
+
+
+def _draw(axes: Any, panel: Panel, width: float) -> None:
+    axes.set_title(_fitted(panel.axis.name, 11 * width), loc="left", size=9, pad=4, **_LITERAL)
+    axes.spines[:].set_visible(False)
+    axes.grid(False)
+    axes.yaxis.tick_right()
+    axes.tick_params(labelsize=8, colors=_GREY, length=0)
+    note = _draw_series(axes, panel) if panel.series else _draw_bars(axes, panel)
+    axes.set_xlabel(_fitted(note, 16 * width), loc="left", size=8, color=_GREY, labelpad=3, **_LITERAL)
+
+
+def _draw_bars(axes: Any, panel: Panel) -> str:
+    entries = panel.entries
+    colours = [_PALE_ORANGE if entry.value < 0 else _PALE_BLUE for entry in entries]
+    axes.barh(range(len(entries)), [abs(entry.value) for entry in entries], height=0.88, color=colours)
+    for place, entry in enumerate(entries):
+        where = {"transform": axes.get_yaxis_transform(), "va": "center_baseline", "clip_on": True}
+        axes.text(0.015, place, _fitted(entry.label, 30), size=8, **where, **_LITERAL)
+    axes.set(xlim=(0, abs(entries[0].value)), ylim=(BARS - 0.5, -0.5), xticks=[])
+    axes.set_yticks(range(len(entries)), [entry.text for entry in entries], **_LITERAL)
+    return panel.rest
+
+
+def _draw_series(axes: Any, panel: Panel) -> str:
+    columns = panel.axis.columns
+    assert panel.series and columns
+    highs, lows, edges = panel.series.highs, panel.series.lows, np.arange(columns.count + 1)
+    for values, colour in (highs, _BLUE), (lows, _ORANGE):
+        if values.any() and columns.spaced:
+            axes.bar(edges[:-1] + 0.5, values, width=0.8, color=colour)
+        elif values.any():  # The line keeps a spike visible when its column is thinner than a pixel.
+            axes.stairs(values, edges, fill=True, facecolor=colour, edgecolor=colour, linewidth=0.6)
+    axes.axhline(0, color=_RULE, linewidth=0.8, clip_on=False)
+    top, bottom = float(highs.max()), float(lows.min())
+    axes.set(xlim=(0, columns.count), ylim=(bottom, top) if top > bottom else (0, 1))
+    axes.set_xticks([at * columns.count for at, _ in columns.ticks], [text for _, text in columns.ticks], **_LITERAL)
+    axes.tick_params("x", length=2)
+    levels = [0, *(level for level in (top, bottom) if abs(level) > 0.1 * (top - bottom))]
+    axes.set_yticks(levels, [panel.text(level) for level in levels], **_LITERAL)
+    peak = panel.entries[0]
+    return f"Peak: {peak.label} ({peak.text})"
+
+
+def _fitted(text: str, room: float) -> str:
+    """Cut to about the width of `room` small letters."""
+    length = min(len(text), int(room))
+    while sum(map(_width, clipped(text, length))) > room:
+        length -= 1
+    return clipped(text, length)
+
+
+def _width(character: str) -> float:
+    if unicodedata.east_asian_width(character) in "WF":
+        return 2
+    return 1.6 if character in "MWmw@%…" else 1.15 if character.isupper() else 1

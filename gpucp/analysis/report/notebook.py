@@ -1,0 +1,26 @@
+"""Tables for Jupyter. They have no script, and take their colours from the notebook's theme."""
+
+import math
+
+from gpucp.analysis.report.rendering import render
+from gpucp.analysis.report.subject import checked_subject
+from gpucp.analysis.report.view import View
+from gpucp.model import CPModel
+from gpucp.tensor import SparseTensor
+
+_MOST_COMPONENTS = 10
+_MOST_CELLS = 5
+
+
+def model_html(model: CPModel, heading: str) -> str:
+    view = View(checked_subject(model))
+    components = list(map(view.component, view.heaviest_first()[:_MOST_COMPONENTS]))
+    return render("model.html", heading=heading, view=view, components=components)
+
+
+def tensor_html(tensor: SparseTensor) -> str:
+    cells = [
+        ([labels[index] for labels, index in zip(tensor.labels, cell, strict=True)], value)
+        for cell, value in zip(tensor.indices[:_MOST_CELLS].tolist(), tensor.values[:_MOST_CELLS].tolist(), strict=True)
+    ]
+    return render("tensor.html", tensor=tensor, density=tensor.nnz / math.prod(tensor.shape), cells=cells)

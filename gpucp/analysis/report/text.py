@@ -1,0 +1,44 @@
+"""Labels and numbers as a reader sees them."""
+
+from typing import Any
+
+from gpucp.errors import printable
+from gpucp.labels import label_text
+
+_LONGEST = 500
+
+
+def plain(label: Any) -> str:
+    """Control characters are spelled out, those that turn the direction of the text around them too."""
+    text = clipped(label_text(label), _LONGEST)
+    return (text if text.isprintable() else printable(text)) if text.strip(" ") else "(blank)"
+
+
+def clipped(text: str, length: int) -> str:
+    """The cut is in the middle, because long labels such as paths and URLs often differ only at the end.
+
+    >>> clipped("abcdefghijklmnop", 9)
+    'abcde…nop'
+    """
+    tail = length // 3
+    return text if len(text) <= length else f"{text[: length - tail - 1]}…{text[len(text) - tail :]}"
+
+
+def percent(share: float) -> str:
+    """
+    >>> [percent(share) for share in (1, 0.997, 0.25, 0.0314, 0.00052, 1e-9, 0)]
+    ['100%', '99.7%', '25%', '3.1%', '0.052%', '<0.001%', '0%']
+    """
+    if 0.995 <= share < 0.9995:
+        return f"{share:.1%}"
+    if 0 < share < 1e-5:
+        return "<0.001%"
+    return f"{share:.0%}" if share >= 0.0995 else f"{100 * share:.2g}%"
+
+
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
