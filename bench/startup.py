@@ -27,10 +27,10 @@ def run(arguments: argparse.Namespace) -> None:
         return min(seconds for seconds, _ in figures), min(peak for _, peak in figures)
 
     with tempfile.TemporaryDirectory() as folder:
-        cold, _ = command("demo", NUMBA_CACHE_DIR=folder)
+        cold, _ = command("demo", "--out", folder, NUMBA_CACHE_DIR=folder)
         (tiny := Path(folder) / "tiny.tns").write_text("1 1 1 1\n")
         bare, interpreter = command("fit", tiny, "--rank", 1, rounds=1 + arguments.rounds)
-    warm, _ = command("demo", rounds=arguments.rounds)
+        warm, _ = command("demo", "--out", folder, rounds=arguments.rounds)
     print(f"Demo: {cold:.1f} s with nothing compiled, {warm:.1f} s after that.")
     print(f"A fit of one nonzero: {bare:.1f} s and {interpreter / 1e6:.0f} MB, which the peaks below leave out.")
     methods = ("als", "mu", "popt")

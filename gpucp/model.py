@@ -154,7 +154,7 @@ class CPModel:
     def __repr__(self) -> str:
         return f"CPModel(shape={shape_text(self.shape)}, rank={self.rank}, loss={self.loss!r})"
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
         from gpucp.analysis.report.notebook import model_html  # That module is built on this one.
 
         return model_html(self, repr(self))

@@ -52,3 +52,10 @@ def test_least_squares_gives_the_papers_table(table):
     rows = table("least-squares", "--starts", "2")
     assert [row["Method"] for row in rows] == ["als", "qnr", "dgn", "dgn, paper's rule"]
     assert {row["Best fit"] for row in rows} == {"0.785"} and rows[0]["Iteration, in als's"] == "1.0"
+
+
+@pytest.mark.slow
+def test_report_gives_a_row_for_its_case(capsys):
+    main(["report", "--rank", "3", "--labels", "900", "--nnz", "50", "--cases", "minutes-signed", "--rounds", "1"])
+    *_, row = capsys.readouterr().out.splitlines()
+    assert row.startswith("| minutes-signed |") and 0 < float(row.split("|")[4]) < 1

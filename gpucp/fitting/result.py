@@ -87,7 +87,7 @@ class Result:
             f"  stopped    {STOP_REASONS[self.stop_reason][1]}"
         )
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
         from gpucp.analysis.report.notebook import model_html  # That package is built on this one.
 
         return model_html(self.model, repr(self))

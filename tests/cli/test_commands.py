@@ -115,11 +115,12 @@ def test_ctrl_c_saves_the_model(run):
 
 
 def test_importing_loads_nothing_heavy():
-    script = "import sys, gpucp.cli; print(sorted({'numba', 'polars', 'scipy', 'tqdm'} & set(sys.modules)))"
+    heavy = {"jinja2", "matplotlib", "numba", "polars", "scipy", "tqdm"}
+    script = f"import sys, gpucp.cli; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/formats.md", "docs/losses.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/formats.md", "docs/losses.md", "docs/reports.md"])
 def test_the_python_examples_in_the_docs_run(run, page):
     run("demo --out .")
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL), {}

@@ -41,18 +41,26 @@ def plot(model: CPModel, components: int | Iterable[int] | None) -> Figure:
     view = View(checked_subject(model))
     numbers = view.heaviest_first()[:_MOST_BY_DEFAULT] if components is None else _checked(components, model.rank)
     widths = [_WIDE_PANEL if axis.kind == "dates" else _PANEL for axis in view.axes]
-    lefts = _MARGIN + np.cumsum([0, *(width + _GAP for width in widths)])
-    row_height = _ABOVE + _PANEL_HEIGHT + _BELOW
-    figure = PanelFigure(figsize=(lefts[-1], len(numbers) * row_height + _MARGIN))
+    heights = [_ABOVE + (_PANEL_HEIGHT + _BELOW if view.live[number] else 0) for number in numbers]
+    figure = PanelFigure(figsize=(_MARGIN + sum(widths) + _GAP * len(widths), sum(heights) + _MARGIN))
     figure.set_layout_engine("none")
-    across, up = figure.get_size_inches()
-    for row, component in enumerate(map(view.component, numbers)):
-        bottom = up - (row + 1) * row_height + _BELOW
-        title = _title(component, model.rank if components is None and model.rank > len(numbers) else None)
-        figure.text(_MARGIN / across, (bottom + _PANEL_HEIGHT + 0.3) / up, title, size=11, weight="bold", **_LITERAL)
-        for panel, left, width in zip(component.panels, lefts, widths, strict=False):
-            _draw(figure.add_axes((left / across, bottom / up, width / across, _PANEL_HEIGHT / up)), panel, width)
+    tops = figure.get_figheight() - np.cumsum([0, *heights[:-1]])
+    for number, top in zip(numbers, tops, strict=True):
+        _draw_row(figure, view.component(number), top, widths)
+    if components is None and len(numbers) < model.rank:
+        note = f"The {len(numbers)} heaviest of {model.rank} components."
+        figure.text(_MARGIN / figure.get_figwidth(), 0.1 / figure.get_figheight(), note, size=9, color=_GREY)
     return figure
+
+
+def _draw_row(figure: Figure, component: Component, top: float, widths: list[float]) -> None:
+    across, up = figure.get_size_inches()
+    title = f"Component {component.number}: {component.size}"
+    figure.text(_MARGIN / across, (top - _ABOVE / 2) / up, title, size=11, weight="bold", **_LITERAL)
+    left, bottom = _MARGIN, top - _ABOVE - _PANEL_HEIGHT
+    for panel, width in zip(component.panels, widths, strict=False):
+        _draw(figure.add_axes((left / across, bottom / up, width / across, _PANEL_HEIGHT / up)), panel, width)
+        left += width + _GAP
 
 
 def _checked(components: int | Iterable[int], rank: int) -> list[int]:
@@ -65,12 +73,11 @@ def _checked(components: int | Iterable[int], rank: int) -> list[int]:
     return numbers
 
 
-def _title(component: Component, out_of: int | None) -> str:
-    return f"Component {component.number}{f' of {out_of}' if out_of else ''}: {component.size}"
-
-
 def _draw(axes: Any, panel: Panel, width: float) -> None:
-    axes.set_title(_fitted(panel.axis.name, 11 * width), loc="left", size=9, pad=4, **_LITERAL)
+    axes.set_title(_fitted(panel.axis.name, 24), loc="left", size=9, pad=4, **_LITERAL)
+    if panel.axis.kind == "dates":  # The ticks may not tell the year.
+        days = " to ".join(dict.fromkeys(end[:10] for end in panel.axis.extent.split(" to ")))
+        axes.set_title(days, loc="right", size=8, color=_GREY, pad=4, **_LITERAL)
     axes.spines[:].set_visible(False)
     axes.grid(False)
     axes.yaxis.tick_right()

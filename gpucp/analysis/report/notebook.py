@@ -10,9 +10,13 @@ from gpucp.tensor import SparseTensor
 
 _MOST_COMPONENTS = 10
 _MOST_CELLS = 5
+_MOST_ENTRIES = 2 * 10**7
 
 
-def model_html(model: CPModel, heading: str) -> str:
+def model_html(model: CPModel, heading: str) -> str | None:
+    """None leaves it to the plain text: merely showing a huge model must not take seconds and gigabytes."""
+    if model.rank * sum(model.shape) > _MOST_ENTRIES:
+        return None
     view = View(checked_subject(model))
     components = list(map(view.component, view.heaviest_first()[:_MOST_COMPONENTS]))
     return render("model.html", heading=heading, view=view, components=components)

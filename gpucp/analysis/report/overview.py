@@ -54,7 +54,7 @@ def method_facts(view: View) -> Facts:
     if model.history:
         last = model.history[-1]
         facts.append(("Run", f"{counted(last.iteration, 'iteration')} in {amount(last.seconds)} s"))
-    if model._stop_reason in STOP_REASONS:
+    if isinstance(model._stop_reason, str) and model._stop_reason in STOP_REASONS:
         facts.append(("Stopped", STOP_REASONS[model._stop_reason][1]))
     if (value := model._final_objective()) is not None:
         facts.append(("Objective", f"{value:,.8g}" + (", estimated from a sample" if model._estimated else "")))
@@ -79,7 +79,7 @@ def _deviance(model: CPModel, tensor: SparseTensor) -> str:
     independent = CPModel([tensor.values.sum()], [(total / total.sum())[:, None] for total in totals])
     if (baseline := objective(tensor, independent, "poisson")) <= 1e-9 * tensor.values.sum():
         return "the tensor's modes are independent, so one component explains it"
-    return f"explains {_without_noise(1 - own / baseline):.1%} of the deviance that a rank-1 model leaves"
+    return f"explains {_without_noise(1 - own / baseline):.1%} of the deviance left by one component"
 
 
 def _least_squares(model: CPModel, tensor: SparseTensor) -> str:

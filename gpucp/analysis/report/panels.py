@@ -13,7 +13,7 @@ from gpucp.describing import NEGLIGIBLE
 Vector = NDArray[np.float64]
 
 BARS = 8
-_PEAKS = 3
+_PEAKS, _PEAKS_OF_INDICES = 3, 6  # A mode without labels may well be one of categories.
 _MOST_KEPT = 1000  # For the search.
 _LEADING = 0.2  # The share from which a label stands out.
 _NARROW = 2 / 7  # The part of an axis in which half of a component stands out. A weekend does.
@@ -49,7 +49,7 @@ class Panel:
     @property
     def entries(self) -> list[Entry]:
         """The bars, or the peaks of a series."""
-        count = _PEAKS if self.series else BARS
+        count = BARS if not self.series else _PEAKS_OF_INDICES if self.axis.kind == "indices" else _PEAKS
         return [
             Entry(self.axis.text(row), value, self.text(value), abs(value / float(self.values[0])))
             for row, value in zip(self.rows[:count].tolist(), self.values[:count].tolist(), strict=True)

@@ -1,17 +1,28 @@
 """Labels and numbers as a reader sees them."""
 
+import unicodedata
+from itertools import groupby
 from typing import Any
 
 from gpucp.errors import printable
 from gpucp.labels import label_text
 
 _LONGEST = 500
+_MOST_ACCENTS = 4
 
 
 def plain(label: Any) -> str:
     """Control characters are spelled out, those that turn the direction of the text around them too."""
     text = clipped(label_text(label), _LONGEST)
+    if not text.isascii():
+        text = _without_towers(text)
     return (text if text.isprintable() else printable(text)) if text.strip(" ") else "(blank)"
+
+
+def _without_towers(text: str) -> str:
+    """More accents on a letter than any language has would be drawn over the lines above and below."""
+    runs = groupby(text, lambda character: unicodedata.category(character) == "Mn")
+    return "".join("".join(run)[: _MOST_ACCENTS if accents else None] for accents, run in runs)
 
 
 def clipped(text: str, length: int) -> str:
