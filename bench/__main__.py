@@ -3,17 +3,17 @@
 import argparse
 from collections.abc import Sequence
 
-from bench import events, kernels, least_squares, newton, optima, speed, startup
+from bench import events, kernels, least_squares, newton, optima, ranks, speed, startup
 from gpucp import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     commands = parser.add_subparsers(required=True)
-    for module in speed, kernels, startup, optima, newton, least_squares, events:
+    for module in speed, kernels, startup, optima, newton, least_squares, ranks, events:
         name = module.__name__.removeprefix("bench.").replace("_", "-")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        if module is not events:
+        if module not in (events, ranks):
             command.add_argument(
                 "tensors", nargs="+", help="tensor files, or 'hypersparse' or 'uniform' to generate one"
             )

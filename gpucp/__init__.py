@@ -4,7 +4,9 @@ The public interface is what `__all__` lists here, and in `solvers`, `losses` an
 """
 
 from gpucp import losses, multistart, solvers
+from gpucp.analysis.comparison.comparing import compare
 from gpucp.analysis.matching import factor_match_score
+from gpucp.analysis.ranks.choosing import choose_rank
 from gpucp.errors import InputError
 from gpucp.fitting.decompose import decompose, objective
 from gpucp.fitting.result import Result
@@ -25,6 +27,8 @@ __all__ = [
     "Result",
     "SparseTensor",
     "as_tensor",
+    "choose_rank",
+    "compare",
     "decompose",
     "event_summary",
     "factor_match_score",

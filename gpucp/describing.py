@@ -30,7 +30,7 @@ def describe_components(
     name_width = max(map(len, names))
     paragraphs = []
     for component, weight in enumerate(weights):
-        lines = [f"Component {component}: {_size(weight, weights.sum(), counts)}"]
+        lines = [f"Component {component}: {size_text(weight, weights.sum(), counts)}"]
         if weight:
             for name, factor, own_labels in zip(names, factors, labels, strict=True):
                 lines.append(f"  {name:<{name_width}}  {_top_entries(factor[:, component], own_labels, counts, top)}")
@@ -38,7 +38,7 @@ def describe_components(
     return "\n\n".join(paragraphs)
 
 
-def _size(weight: float, total: float, counts: bool) -> str:
+def size_text(weight: float, total: float, counts: bool) -> str:
     if not weight:
         return "unused (weight 0)"
     if not counts or total <= 0:
@@ -46,14 +46,18 @@ def _size(weight: float, total: float, counts: bool) -> str:
     return f"{weight:{',.0f' if 100 <= weight < 1e15 else '.3g'}} events ({weight / total:.1%})"
 
 
-def _top_entries(column: NDArray[np.float64], labels: Sequence[Any], counts: bool, top: int) -> str:
+def top_rows(column: NDArray[np.float64], top: int) -> NDArray[np.intp]:
     sizes = np.abs(column)
     candidates = np.flatnonzero(sizes >= _NEGLIGIBLE * sizes.max())
-    rows = candidates[np.argsort(-sizes[candidates], kind="stable")[:top]]
-    return ", ".join(f"{printable(label_text(labels[row]))} ({_entry(column[row], counts)})" for row in rows)
+    return candidates[np.argsort(-sizes[candidates], kind="stable")[:top]]
 
 
-def _entry(value: float, counts: bool) -> str:
+def _top_entries(column: NDArray[np.float64], labels: Sequence[Any], counts: bool, top: int) -> str:
+    rows = top_rows(column, top)
+    return ", ".join(f"{printable(label_text(labels[row]))} ({entry_text(column[row], counts)})" for row in rows)
+
+
+def entry_text(value: float, counts: bool) -> str:
     if not counts:
         return f"{value:.2g}"
     return f"{value:.0%}" if value >= 0.0995 else f"{100 * value:.2g}%"

@@ -29,7 +29,7 @@ def factor_match_score(a: CPModel, b: CPModel, *, weight_penalty: bool = False) 
 
 def pair_scores(a: CPModel, b: CPModel, weight_penalty: bool) -> NDArray[np.float64]:
     """A row for each component of `a`, and a column for each of `b`."""
-    a, b = _as_model("a", a), _as_model("b", b)
+    a, b = as_model("a", a), as_model("b", b)
     (own_weights, own), (other_weights, other) = (
         normalise(a.weights, a.factors, False),
         normalise(b.weights, b.factors, False),
@@ -46,7 +46,7 @@ def pair_scores(a: CPModel, b: CPModel, weight_penalty: bool) -> NDArray[np.floa
     return scores.clip(-1, 1)
 
 
-def _as_model(name: str, given: object) -> CPModel:
+def as_model(name: str, given: object) -> CPModel:
     if not isinstance(model := from_peer(given), CPModel):
         hint = " Pass its .model." if hasattr(model, "model") else ""
         raise InputError(f"{name} must be a CPModel, not {type(model).__name__}.{hint}")

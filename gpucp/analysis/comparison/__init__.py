@@ -1,0 +1,1 @@
+"""What two models share, and what only one of them found."""

@@ -1,0 +1,1 @@
+"""How many components a tensor supports."""

@@ -1,0 +1,133 @@
+"""`choose_rank`."""
+
+import secrets
+from collections.abc import Iterable, Mapping
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpucp.analysis.ranks import rules
+from gpucp.analysis.ranks.result import RankChoice
+from gpucp.analysis.ranks.rules import Row
+from gpucp.analysis.ranks.sweep import Trial, count_fits, sweep
+from gpucp.analysis.ranks.thinning import HeldOut, can_be_thinned, thin
+from gpucp.errors import InputError, whole_number
+from gpucp.fitting import checks
+from gpucp.fitting.decompose import MAX_ITER, decompose
+from gpucp.fitting.progress import Progress, watched
+from gpucp.fitting.result import Result
+from gpucp.losses import Loss, Poisson
+from gpucp.model import CPModel, Record
+from gpucp.solvers.base import Solver
+from gpucp.tensor import SparseTensor, as_tensor
+
+STARTS, TOL = 3, 1e-5
+
+
+def choose_rank(
+    X: Any,
+    ranks: Iterable[int],
+    *,
+    seed: int | None = None,
+    starts: int = STARTS,
+    method: str | Solver = "auto",
+    loss: str | Loss | None = None,
+    nonnegative: bool | None = None,
+    max_iter: int | None = MAX_ITER,
+    tol: float | None = TOL,
+    device: str = "auto",
+    dtype: DTypeLike = "float64",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> RankChoice:
+    """Fit `X` at each of `ranks`, and recommend one of them.
+
+    For counts under the Poisson loss, a fifth of the events is held out, and the rank that predicts them wins.
+    Otherwise the bend in the objective decides, or failing that the agreement of the `starts` random starts.
+    The other keywords are those of `decompose`; `tol` is looser here, since ranks differ by much more than it.
+
+    >>> blocks = np.kron(np.eye(3), np.full((4, 4), 20))
+    >>> choose_rank(blocks, [2, 3, 4], seed=0).best
+    3
+    """
+    tensor, tried, starts = as_tensor(X), _checked_ranks(ranks), whole_number("starts", starts, 2)
+    seed = secrets.randbits(31) if seed is None else whole_number("seed", seed, 0)
+    # Settled on the whole tensor, so that an error names the caller's values and comes before any fit.
+    solver, chosen, nonnegative = checks.choose_method(tensor, checks.checked_solver(method), loss, nonnegative)
+    checks.check_values(tensor, chosen, checks.checked_dtype(dtype))
+    checks.check_size(tensor, tried[-1])
+    options = {"method": solver, "loss": chosen, "nonnegative": nonnegative, "max_iter": max_iter}
+    options |= {"tol": TOL if tol is None else tol, "device": device, "dtype": dtype, "threads": threads}
+    generator, held = np.random.default_rng(seed), None
+    if chosen == Poisson() and can_be_thinned(tensor):
+        tensor, rest = thin(tensor, generator)
+        held = HeldOut(tensor, rest)
+    anchored = held is None and tried[0] > 1
+    total = count_fits(tried, starts) + anchored
+    with closing(Progress(watched() if progress is None else progress, "fits", total, 1)) as bar:
+        fit = _Fitter(tensor, options, generator.integers(2**31, size=starts).tolist(), bar)
+        anchor = {1: fit(1, 0, "random").objective} if anchored else {}
+        trials = sweep(fit, tried, starts, generator)
+    return _choice(trials, held, anchor, seed, starts)
+
+
+def _checked_ranks(ranks: object) -> list[int]:
+    if isinstance(ranks, str | bytes) or not isinstance(ranks, Iterable) or getattr(ranks, "ndim", 1) == 0:
+        raise InputError(f"ranks must be a sequence of ranks to try, such as [2, 4, 8, 16], not {ranks!r}.")
+    distinct = sorted({whole_number("Each of ranks", rank, 1) for rank in ranks})
+    if len(distinct) < 2:
+        raise InputError(f"ranks must hold at least two different ranks to choose between, not {distinct}.")
+    return distinct
+
+
+@dataclass
+class _Fitter:
+    tensor: SparseTensor
+    options: dict[str, Any]
+    seeds: list[int]
+    bar: Progress
+    done: int = 0
+
+    def __call__(self, rank: int, start: int, init: CPModel | str) -> Result:
+        self.bar.note(f"rank {rank}")
+        result = decompose(self.tensor, rank, init=init, seed=self.seeds[start], progress=False, **self.options)
+        if result.stop_reason == "interrupted":  # A curve with one unfinished fit in it would mislead.
+            raise KeyboardInterrupt
+        self.done += 1
+        self.bar.show(0, Record(self.done, result.seconds, result.objective))
+        return result
+
+
+def _choice(
+    trials: Mapping[int, Trial], held: HeldOut | None, anchor: dict[int, float], seed: int, starts: int
+) -> RankChoice:
+    rows = [Row(r, t.best.objective, None, None, t.stability, t.best.converged, t.seconds) for r, t in trials.items()]
+    if held:
+        rows = _scored(rows, trials, held)
+        best, reason = rules.by_likelihood(rows)
+    else:
+        best, reason = rules.by_error_curve(rows, anchor | {row.rank: row.objective for row in rows})
+    fitted = trials[best].best
+    return RankChoice(
+        best=best,
+        recommendation=rules.advice(rows, best, reason),
+        seed=seed,
+        _rows=tuple(rows),
+        _method=fitted.method,
+        _loss=fitted.loss,
+        _starts=starts,
+        _estimated=fitted.estimated,
+        _events=held.events if held else None,
+        _unseen=held.unseen if held else None,
+    )
+
+
+def _scored(rows: list[Row], trials: Mapping[int, Trial], held: HeldOut) -> list[Row]:
+    """Gains are computed twice rather than kept, as each rank's are as many as the held-out cells."""
+    means = {rank: held.mean(held.gains(trial.best.model)) for rank, trial in trials.items()}
+    peak = held.gains(trials[max(means, key=means.__getitem__)].best.model)
+    errors = {rank: held.standard_error(held.gains(trial.best.model) - peak) for rank, trial in trials.items()}
+    return [replace(row, held_out=means[row.rank], held_out_error=errors[row.rank]) for row in rows]

@@ -1,0 +1,76 @@
+"""What `choose_rank` gives back, and how it reads."""
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING
+
+from gpucp.analysis import printing
+from gpucp.analysis.ranks import plotting
+from gpucp.analysis.ranks.rules import Row
+
+if TYPE_CHECKING:
+    import polars as pl
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class RankChoice:
+    """The recommended rank, why, and the figures behind it."""
+
+    best: int
+    recommendation: str
+    seed: int
+    _rows: tuple[Row, ...]
+    _method: str
+    _loss: str
+    _starts: int
+    _estimated: bool
+    _events: int | None  # Held out and scored.
+    _unseen: int | None  # Held out, but in a slice with nothing left to fit.
+
+    @property
+    def table(self) -> "pl.DataFrame":
+        """A row for each rank. `held_out` and `held_out_error` are null where no events were held out."""
+        import polars as pl  # It is slow to import.
+
+        nullable = {"held_out": pl.Float64, "held_out_error": pl.Float64}
+        return pl.DataFrame(list(map(asdict, self._rows)), schema_overrides=nullable)
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the held-out likelihood, the objective and the stability against the rank."""
+        return plotting.figure(self._rows, self.best, self._loss)
+
+    def __repr__(self) -> str:
+        opening = "\n".join(map(printing.paragraph, self._opening()))
+        return f"{opening}\n\n{printing.text_table(*self._cells())}\n\n{printing.paragraph(self.recommendation)}"
+
+    def _repr_html_(self) -> str:
+        opening = map(printing.html_paragraph, self._opening())
+        advice = printing.html_paragraph(self.recommendation, strong=True)
+        return printing.html_block([*opening, printing.html_table(*self._cells()), advice])
+
+    def _opening(self) -> list[str]:
+        lines = [f"Fitted by {self._method}, {self._loss} loss, {self._starts} random starts a rank, seed {self.seed}."]
+        if self._estimated:
+            lines.append("Objectives are estimated from samples.")
+        if self._events:
+            lines.append(f"Held out: log-likelihood per event above rank 1, on {self._events:,} events not fitted.")
+        if self._unseen:
+            lines.append(f"Left out of that: {self._unseen:,} more, with a label that no fitted event has.")
+        return lines
+
+    def _cells(self) -> tuple[list[str], printing.Rows]:
+        header = [
+            "rank",
+            "objective",
+            *(["held out", "std. error"] if self._events else []),
+            "stability",
+            "seconds",
+            "",
+        ]
+        return header, [self._line(row) for row in self._rows]
+
+    def _line(self, row: Row) -> list[str]:
+        objective = f"{row.objective:,.0f}" if 1e5 <= abs(row.objective) < 1e15 else f"{row.objective:#.6g}"
+        held = [f"{row.held_out:.4f}", f"{row.held_out_error:.4f}"] if self._events else []
+        mark = "<- best" * (row.rank == self.best)
+        return [str(row.rank), objective, *held, f"{row.stability:.2f}", f"{row.seconds:.1f}", mark]

@@ -1,0 +1,72 @@
+"""Holding out events, and scoring a model on them.
+
+If each event of a Poisson count is held out by its own toss of a coin, the two parts are independent Poisson counts
+with the same pattern. No cell has to be masked, so any method can fit the one part, and the other can judge it.
+"""
+
+import numpy as np
+
+from gpucp.errors import InputError
+from gpucp.fitting.scaling import Matrix
+from gpucp.model import CPModel
+from gpucp.tensor import SparseTensor, holds_counts
+
+HELD_OUT = 0.2
+
+
+def can_be_thinned(tensor: SparseTensor) -> bool:
+    return holds_counts(tensor) and bool(tensor.values.max() <= 2**53)  # Beyond that every float is whole.
+
+
+def thin(tensor: SparseTensor, generator: np.random.Generator) -> tuple[SparseTensor, SparseTensor]:
+    """The events to fit, and those held out."""
+    held = generator.binomial(tensor.values.astype(np.int64), HELD_OUT)
+    kept = tensor.values - held
+    return SparseTensor(tensor.indices, kept, tensor.shape), SparseTensor(tensor.indices, held, tensor.shape)
+
+
+class HeldOut:
+    """The held-out events that can tell models apart.
+
+    A model is zero in a slice that had no event to fit, whatever its rank, so events there are left out for all.
+    Elsewhere a single event in a cell where the model is zero would make its likelihood zero. So each model is mixed
+    with the rank-one model, which is positive there, in the share that suits the held-out events best.
+    """
+
+    def __init__(self, training: SparseTensor, held: SparseTensor) -> None:
+        total = training.values.sum() or 1
+        plain = np.ones(held.nnz)
+        for size, fitted, column in zip(training.shape, training.indices.T, held.indices.T, strict=True):
+            plain *= np.bincount(fitted, training.values, size)[column] / total
+        seen = plain > 0
+        self._cells, self._counts, self._plain = held.indices[seen], held.values[seen], plain[seen]
+        self.events, self.unseen = int(self._counts.sum()), int(held.values[~seen].sum())
+        if not self.events:
+            raise InputError(
+                f"The tensor has too few events ({training.values.sum() + self.unseen:,.0f}) to choose a rank: none "
+                "that was held out has labels that all occur among the rest. Use more data or coarser bins."
+            )
+
+    def gains(self, model: CPModel) -> Matrix:
+        """For each cell, the log of an event's probability under `model` over that under the rank-one model."""
+        total = model.weights @ np.prod([factor.sum(axis=0) for factor in model.factors], axis=0)
+        ratios = model.predict(self._cells) / total / self._plain
+        share = self._best_share(ratios)
+        gains: Matrix = np.log((1 - share) * ratios + share)
+        return gains
+
+    def mean(self, gains: Matrix) -> float:
+        return float(self._counts @ gains / self.events)
+
+    def standard_error(self, gains: Matrix) -> float:
+        """Of `mean`, over the events."""
+        return float(np.sqrt(self._counts @ (gains - self.mean(gains)) ** 2) / self.events)
+
+    def _best_share(self, ratios: Matrix) -> float:
+        """By bisection of its logarithm: the likelihood is concave in the share."""
+        low, high = 1e-3 / self.events, 1.0
+        for _ in range(20):
+            share = (low * high) ** 0.5
+            rising = self._counts @ ((1 - ratios) / ((1 - share) * ratios + share)) > 0
+            low, high = (share, high) if rising else (low, share)
+        return high

@@ -1,0 +1,74 @@
+"""`gpucp rank`."""
+
+import argparse
+from dataclasses import asdict
+from typing import Any
+
+from gpucp import InputError, choose_rank, read_tensor
+from gpucp.analysis.ranks.choosing import STARTS, TOL
+from gpucp.analysis.ranks.result import RankChoice
+from gpucp.cli.options import add_reading_options
+from gpucp.cli.output import print_json
+from gpucp.errors import printable
+from gpucp.io.paths import as_path, check_writable, writing
+
+SUMMARY = "Fit a tensor file at several ranks, and recommend one."
+
+_AS_FOR_FIT = {"method": str, "loss": str, "max_iter": int, "device": str, "dtype": str, "threads": int}
+_KEYWORDS = ("starts", "seed", "tol", "nonnegative", "progress", *_AS_FOR_FIT)
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("tensor", metavar="TENSOR", help="any file that 'gpucp fit' takes")
+    add("--ranks", type=int, nargs="+", required=True, metavar="R", help="the ranks to try, such as 2 4 8 16")
+    add("--plot", metavar="FILE", help=f"where to save the plot, as {', '.join(_PICTURES)}")
+    add("--starts", type=int, metavar="N", help=f"random starts at each rank, at least 2 (default: {STARTS})")
+    add(
+        "--seed", type=int, metavar="N", help="seed of the starts and the held-out events (default: drawn, and printed)"
+    )
+    add("--tol", type=float, help=f"stop a fit at this relative change of the objective (default: {TOL:g})")
+    add = parser.add_argument_group("as for 'gpucp fit'").add_argument
+    for name, kind in _AS_FOR_FIT.items():
+        add(f"--{name.replace('_', '-')}", type=kind)
+    for flag in "--nonnegative", "--progress":
+        add(flag, action=argparse.BooleanOptionalAction)
+    add_reading_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    picture = None if arguments.plot is None else _checked_format(arguments.plot)
+    given = {name: value for name in _KEYWORDS if (value := getattr(arguments, name)) is not None}
+    tensor = read_tensor(arguments.tensor, index_base=arguments.index_base, shape=arguments.shape)
+    choice = choose_rank(tensor, arguments.ranks, **given)
+    if picture:
+        with writing(arguments.plot) as file:
+            choice.plot().savefig(file, format=picture, dpi=150)
+    if arguments.json:
+        print_json({**_facts(choice), "plot": arguments.plot})
+    else:
+        print(f"{choice}\nSaved the plot as {printable(arguments.plot)}" if picture else choice)
+    return 0
+
+
+def _checked_format(plot: str) -> str:
+    """Before the fits, which may take long."""
+    if (suffix := as_path(plot).suffix.lower()) not in _PICTURES:
+        raise InputError(f"{plot}: a plot's name must end in one of {', '.join(_PICTURES)}.")
+    check_writable(plot)
+    return suffix[1:]
+
+
+def _facts(choice: RankChoice) -> dict[str, Any]:
+    return {
+        "best": choice.best,
+        "recommendation": choice.recommendation,
+        "seed": choice.seed,
+        "method": choice._method,
+        "loss": choice._loss,
+        "estimated": choice._estimated,
+        "held_out_events": choice._events,
+        "unseen_events": choice._unseen,
+        "table": list(map(asdict, choice._rows)),
+    }
