@@ -10,7 +10,7 @@ from bench import tensors
 from bench.table import print_header, print_row
 from gpucp.multistart import planted_poisson
 
-_SHAPE, _EVENTS_PER_COMPONENT, _NOISE = (40, 50, 60), 2000, 0.3
+_SHAPE, _NOISE = (40, 50, 60), 0.3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("sources", nargs="+", help="'poisson', 'gaussian', or a file of counts, whose fitted model is planted")
     add("--ranks", type=int, nargs="+", default=[5, 10, 20], help="the true ranks")
     add("--reach", type=int, default=3, help="how far below and above the true rank to try")
+    add("--events", type=int, default=10_000, help="for each component of 'poisson', on average")
     add("--seeds", type=int, default=10)
     add("--seed", type=int, default=0, help="the first")
 
@@ -30,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
             tried = range(max(1, rank - arguments.reach), rank + arguments.reach + 1)
             choices, seconds = [], 0.0
             for seed in range(arguments.seed, arguments.seed + arguments.seeds):
-                tensor = planted(source, rank, seed, arguments.threads)
+                tensor = _planted(source, rank, seed, arguments)
                 began = time.perf_counter()
                 choices.append(gpucp.choose_rank(tensor, tried, seed=seed, **options).best)
                 seconds += time.perf_counter() - began
@@ -44,14 +45,14 @@ def run(arguments: argparse.Namespace) -> None:
             )
 
 
-def planted(source: str, rank: int, seed: int, threads: int) -> gpucp.SparseTensor:
+def _planted(source: str, rank: int, seed: int, arguments: argparse.Namespace) -> gpucp.SparseTensor:
     generator = np.random.default_rng([seed, rank])
     if source == "poisson":
-        return planted_poisson(_SHAPE, rank, _EVENTS_PER_COMPONENT * rank, seed=seed)[0]
+        return planted_poisson(_SHAPE, rank, arguments.events * rank, seed=seed)[0]
     if source == "gaussian":
         return _noisy_blocks(rank, generator)
-    model = gpucp.decompose(tensors.load(source), rank, loss="poisson", seed=seed, tol=1e-5, threads=threads).model
-    return _drawn_from(model, generator)
+    fitted = gpucp.decompose(tensors.load(source), rank, loss="poisson", seed=seed, tol=1e-5, threads=arguments.threads)
+    return _drawn_from(fitted.model, generator)
 
 
 def _noisy_blocks(rank: int, generator: np.random.Generator) -> gpucp.SparseTensor:

@@ -46,7 +46,7 @@ def choose_rank(
     """Fit `X` at each of `ranks`, and recommend one of them.
 
     For counts under the Poisson loss, a fifth of the events is held out, and the rank that predicts them wins.
-    Otherwise the bend in the objective decides, or failing that the agreement of the `starts` random starts.
+    Otherwise the fall of the objective decides, with the agreement of the `starts` random starts.
     The other keywords are those of `decompose`; `tol` is looser here, since ranks differ by much more than it.
 
     >>> blocks = np.kron(np.eye(3), np.full((4, 4), 20))
@@ -71,7 +71,7 @@ def choose_rank(
         fit = _Fitter(tensor, options, generator.integers(2**31, size=starts).tolist(), bar)
         anchor = {1: fit(1, 0, "random").objective} if anchored else {}
         trials = sweep(fit, tried, starts, generator)
-    return _choice(trials, held, anchor, seed, starts)
+    return _choice(tensor, trials, held, anchor, seed)
 
 
 def _checked_ranks(ranks: object) -> list[int]:
@@ -102,14 +102,15 @@ class _Fitter:
 
 
 def _choice(
-    trials: Mapping[int, Trial], held: HeldOut | None, anchor: dict[int, float], seed: int, starts: int
+    tensor: SparseTensor, trials: Mapping[int, Trial], held: HeldOut | None, anchor: dict[int, float], seed: int
 ) -> RankChoice:
     rows = [Row(r, t.best.objective, None, None, t.stability, t.best.converged, t.seconds) for r, t in trials.items()]
     if held:
         rows = _scored(rows, trials, held)
         best, reason = rules.by_likelihood(rows)
     else:
-        best, reason = rules.by_error_curve(rows, anchor | {row.rank: row.objective for row in rows})
+        objectives = anchor | {row.rank: row.objective for row in rows}
+        best, reason = rules.by_error_curve(rows, objectives, rules.noise_per_component(tensor))
     fitted = trials[best].best
     return RankChoice(
         best=best,
@@ -118,7 +119,7 @@ def _choice(
         _rows=tuple(rows),
         _method=fitted.method,
         _loss=fitted.loss,
-        _starts=starts,
+        _starts=trials[best].starts,
         _estimated=fitted.estimated,
         _events=held.events if held else None,
         _unseen=held.unseen if held else None,

@@ -23,7 +23,7 @@ def figure(rows: Sequence[Row], best: int, loss: str) -> "Figure":
     panels = made.subplots(1, 2 + held_out)
     if held_out:
         panels[0].errorbar(ranks, [row.held_out for row in rows], [row.held_out_error for row in rows], **_LINE)
-        panels[0].set(title="Held-out likelihood", ylabel="log-likelihood per event above rank 1")
+        panels[0].set(title="Held-out likelihood", ylabel="gain over rank 1, per event")
     _objective(panels[-2], rows, loss)
     _stability(panels[-1], rows)
     for panel in panels:

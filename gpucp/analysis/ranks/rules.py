@@ -1,9 +1,13 @@
 """From the figures of each rank to one rank, and the reason in words."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+
+from gpucp.tensor import SparseTensor, empty_slices
 
 STABLE = 0.85  # The factor match score from which models are commonly called similar.
 _SHARP = 3  # How many times slower the objective must fall after a bend than before it.
@@ -31,14 +35,35 @@ def by_likelihood(rows: Sequence[Row]) -> tuple[int, str]:
     return best, f"it predicts the held-out events as well as rank {peak}, to within a standard error"
 
 
-def by_error_curve(rows: Sequence[Row], objectives: Mapping[int, float]) -> tuple[int, str]:
-    """`objectives` begins with rank 1, so that the smallest of the rows can be a bend too."""
+def by_error_curve(rows: Sequence[Row], objectives: Mapping[int, float], noise: float) -> tuple[int, str]:
+    """`objectives` begins with rank 1, so that the smallest of the rows can be judged too."""
     if (bend := last_bend(objectives)) is not None:
         return bend, "the objective falls much more slowly beyond it"
-    if stable := [row.rank for row in rows if row.stability >= STABLE]:
-        return max(stable), "the objective shows no clear bend, and this is the largest rank at which starts agree"
-    steadiest = max(rows, key=lambda row: row.stability)
-    return steadiest.rank, "the objective shows no clear bend, and starts agree best at this rank"
+    stable = max((row.rank for row in rows if row.stability >= STABLE), default=0)
+    if (useful := _last_useful(objectives, noise)) > stable:
+        return useful, "the objective shows no clear bend, but up to here it falls faster than noise would explain"
+    if stable:
+        return stable, "the objective shows no clear bend, and this is the largest rank at which starts agree"
+    return rows[0].rank, "the objective shows no clear bend, and starts agree at none of these ranks"
+
+
+def noise_per_component(tensor: SparseTensor) -> float:
+    """A little more than the share of the objective that a component removes by fitting noise alone.
+
+    In least squares each of its parameters takes out about 2 nonzeros' worth of Gaussian noise in a matrix, 2.8 at
+    order 3 and 3.2 at order 4: it is the best of many directions, not a given one.
+    """
+    parameters = sum(size - empty_slices(tensor, mode) for mode, size in enumerate(tensor.shape))
+    return (tensor.ndim + 1) * parameters / tensor.nnz
+
+
+def _last_useful(objectives: Mapping[int, float], noise: float) -> int:
+    steps = pairwise(objectives.items())
+    floor = _EXACT * abs(objectives[1])
+    return max(
+        (rank for (lower, high), (rank, low) in steps if max(low, floor) < high * math.exp(-noise * (rank - lower))),
+        default=0,
+    )
 
 
 def last_bend(objectives: Mapping[int, float]) -> int | None:

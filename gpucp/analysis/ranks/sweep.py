@@ -19,6 +19,7 @@ _NEWCOMER = 0.1  # The weight of an added component, against the mean weight.
 @dataclass
 class Trial:
     best: Result
+    starts: int
     stability: float
     seconds: float
 
@@ -50,7 +51,7 @@ def _from_random_starts(fit: Fit, rank: int, starts: int) -> Trial:
     results = [fit(rank, start, "random") for start in range(starts)]
     stability = np.mean([factor_match_score(a.model, b.model) for a, b in combinations(results, 2)])
     best = min(results, key=lambda result: result.objective)
-    return Trial(best, float(stability), sum(result.seconds for result in results))
+    return Trial(best, starts, float(stability), sum(result.seconds for result in results))
 
 
 def grown(model: CPModel, rank: int, generator: np.random.Generator) -> CPModel:
