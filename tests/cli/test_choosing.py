@@ -33,27 +33,8 @@ def test_compare_prints_text_or_json(capsys):
 
 
 def test_rank_gives_what_the_library_gives(capsys):
-    assert (
-        main(
-            [
-                "rank",
-                "t.npz",
-                "--ranks",
-                "2",
-                "3",
-                "--starts",
-                "2",
-                "--seed",
-                "1",
-                "--method",
-                "pdnr",
-                "--plot",
-                "r.svg",
-                "--json",
-            ]
-        )
-        == 0
-    )
+    line = "rank t.npz --ranks 2 3 --starts 2 --seed 1 --method pdnr --plot r.svg --json"
+    assert main(line.split()) == 0
     out, err = capsys.readouterr()
     facts = json.loads(out)
     same = gpucp.choose_rank(gpucp.read_tensor("t.npz"), [2, 3], starts=2, seed=1, method="pdnr")

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
+from gpucp.fitting.scaling import Matrix
 from gpucp.tensor import SparseTensor, empty_slices
 
 STABLE = 0.85  # The factor match score from which models are commonly called similar.
 _SHARP = 3  # How many times slower the objective must fall after a bend than before it.
+_FAILED = 0.01  # The rise of the objective, against its whole fall, that a tolerance can't explain.
 _EXACT = 1e-8  # An objective this small beside rank one's is zero, as far as a fit with a tolerance can tell.
 
 
@@ -71,13 +73,23 @@ def last_bend(objectives: Mapping[int, float]) -> int | None:
 
     Both axes are logarithmic, so that a power law is straight, and ranks that double show no bend where there is none.
     """
-    ranks, curve = list(objectives), np.minimum.accumulate(list(objectives.values()))
+    ranks, curve = _without_failures(objectives)
+    if len(ranks) < 3:
+        return None
     if curve[0] > 0 and curve[-1] > -_EXACT * curve[0]:  # Some losses can be negative.
         curve = np.log(np.maximum(curve, _EXACT * curve[0]))
     falls = -np.diff(curve) / np.diff(np.log(ranks))
     least = 1e-3 * falls.max()  # Falls that are all but zero have ratios that mean nothing.
     bends = [ranks[n] for n in range(1, len(falls)) if falls[n - 1] > _SHARP * max(falls[n:].max(), least)]
     return max(bends, default=None)
+
+
+def _without_failures(objectives: Mapping[int, float]) -> tuple[list[int], Matrix]:
+    """A fit that is clearly worse than one of lower rank has failed, and is no sign that the curve has gone flat."""
+    values = np.array(list(objectives.values()), np.float64)
+    lowest = np.minimum.accumulate(values)
+    sound = values - lowest <= _FAILED * (lowest[0] - lowest[-1])
+    return list(compress(objectives, sound)), lowest[sound]
 
 
 def advice(rows: Sequence[Row], best: int, reason: str) -> str:
