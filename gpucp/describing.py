@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpucp.errors import printable
 from gpucp.labels import Labels, label_text
 
-NEGLIGIBLE = 0.005  # An entry this small beside its column's largest tells the reader nothing.
+_NEGLIGIBLE = 0.005  # An entry this small beside its column's largest tells the reader nothing.
 
 
 def describe_components(
@@ -47,9 +47,14 @@ def size_text(weight: float, total: float, counts: bool) -> str:
 
 
 def top_rows(column: NDArray[np.float64], top: int) -> NDArray[np.intp]:
+    """The rows of the largest entries, in order of size. Of equal ones the first come first."""
     sizes = np.abs(column)
-    candidates = np.flatnonzero(sizes >= NEGLIGIBLE * sizes.max())
-    return candidates[np.argsort(-sizes[candidates], kind="stable")[:top]]
+    rows = np.flatnonzero(sizes >= _NEGLIGIBLE * sizes.max())
+    if len(rows) > top:  # Sorting all of a long column would take many times as long.
+        own = sizes[rows]
+        least = np.partition(own, -top)[-top]
+        rows = np.concatenate([rows[own > least], rows[own == least]])[:top]
+    return rows[np.argsort(-sizes[rows], kind="stable")]
 
 
 def _top_entries(column: NDArray[np.float64], labels: Sequence[Any], counts: bool, top: int) -> str:

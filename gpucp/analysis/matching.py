@@ -48,6 +48,6 @@ def pair_scores(a: CPModel, b: CPModel, weight_penalty: bool) -> NDArray[np.floa
 
 def as_model(name: str, given: object) -> CPModel:
     if not isinstance(model := from_peer(given), CPModel):
-        hint = " Pass its .model." if hasattr(model, "model") else ""
+        hint = " Pass its .model." if hasattr(model, "model") else " Read a file with load_model."
         raise InputError(f"{name} must be a CPModel, not {type(model).__name__}.{hint}")
     return model._checked_copy()

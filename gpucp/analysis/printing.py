@@ -12,14 +12,19 @@ WIDTH = 100
 _LONGEST_LABEL = 40
 
 
-def short(text: object) -> str:
-    """Printable, and cut in the middle if long: paths and addresses often differ only at one end.
+def clipped(text: str, length: int, mark: str = "…") -> str:
+    """The cut is in the middle, because long labels such as paths and URLs often differ only at the end.
 
-    >>> short("a" * 250 + "z" * 250)
-    'aaaaaaaaaaaaaaaaaaaaaaaaa...zzzzzzzzzzzz'
+    >>> clipped("abcdefghijklmnop", 9)
+    'abcde…nop'
     """
-    plain = printable(text)
-    return plain if len(plain) <= _LONGEST_LABEL else f"{plain[: _LONGEST_LABEL - 15]}...{plain[-12:]}"
+    tail = length // 3
+    return text if len(text) <= length else f"{text[: length - tail - len(mark)]}{mark}{text[len(text) - tail :]}"
+
+
+def short(text: object) -> str:
+    """A label for a terminal, which may know only ASCII."""
+    return clipped(printable(text), _LONGEST_LABEL, "...")
 
 
 def paragraph(text: str) -> str:

@@ -4,7 +4,6 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
 from gpucp.analysis import printing
-from gpucp.analysis.ranks import plotting
 from gpucp.analysis.ranks.rules import Row
 
 if TYPE_CHECKING:
@@ -37,7 +36,9 @@ class RankChoice:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the held-out likelihood, the objective and the stability against the rank."""
-        return plotting.figure(self._rows, self.best, self._loss)
+        from gpucp.analysis.ranks.plotting import figure  # Matplotlib is slow to import.
+
+        return figure(self._rows, self.best, self._loss)
 
     def __repr__(self) -> str:
         opening = "\n".join(map(printing.paragraph, self._opening()))

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucp.analysis.printing import clipped
 from gpucp.analysis.report.kinds import DAY, Kind, Positions, kind_and_positions, moment_at
-from gpucp.analysis.report.text import clipped, counted, plain
+from gpucp.analysis.report.text import counted, plain
 from gpucp.analysis.report.ticks import Ticks, date_ticks, label_stride, month_of, number_ticks, spread
 
 MOST_COLUMNS = 750  # A month of hours fits, and a panel has no more pixels.

@@ -1,6 +1,5 @@
 """The report's panels as a Matplotlib figure. Only `CPModel.plot` imports this, since Matplotlib is slow to load."""
 
-import io
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
@@ -8,33 +7,18 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from gpucp.analysis.figures import BLUE, GREY, ORANGE, PALE_BLUE, PALE_ORANGE, RULE, LoneFigure
+from gpucp.analysis.printing import clipped
 from gpucp.analysis.report.panels import BARS, Panel
 from gpucp.analysis.report.subject import checked_subject
-from gpucp.analysis.report.text import clipped
 from gpucp.analysis.report.view import Component, View
 from gpucp.errors import InputError, whole_number
 from gpucp.model import CPModel
 
 _MOST_BY_DEFAULT = 10
-_BLUE, _ORANGE, _PALE_BLUE, _PALE_ORANGE, _GREY, _RULE = (
-    "#2f6db5",
-    "#c8601a",
-    "#cfe0f5",
-    "#f8dcc4",
-    "#5c6673",
-    "#c9ced6",
-)
 # In inches. Sizes are fixed and labels are cut to them, so that no label can squeeze a panel.
 _PANEL, _WIDE_PANEL, _PANEL_HEIGHT, _GAP, _ABOVE, _BELOW, _MARGIN = 2.1, 3.8, 1.35, 0.6, 0.58, 0.5, 0.2
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-
-
-class PanelFigure(Figure):
-    """It is kept out of pyplot, which would hold it for ever and show it twice in a notebook."""
-
-    def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png")
-        return image.getvalue()
 
 
 def plot(model: CPModel, components: int | Iterable[int] | None) -> Figure:
@@ -42,14 +26,14 @@ def plot(model: CPModel, components: int | Iterable[int] | None) -> Figure:
     numbers = view.heaviest_first()[:_MOST_BY_DEFAULT] if components is None else _checked(components, model.rank)
     widths = [_WIDE_PANEL if axis.kind == "dates" else _PANEL for axis in view.axes]
     heights = [_ABOVE + (_PANEL_HEIGHT + _BELOW if view.live[number] else 0) for number in numbers]
-    figure = PanelFigure(figsize=(_MARGIN + sum(widths) + _GAP * len(widths), sum(heights) + _MARGIN))
+    figure = LoneFigure(figsize=(_MARGIN + sum(widths) + _GAP * len(widths), sum(heights) + _MARGIN))
     figure.set_layout_engine("none")
     tops = figure.get_figheight() - np.cumsum([0, *heights[:-1]])
     for number, top in zip(numbers, tops, strict=True):
         _draw_row(figure, view.component(number), top, widths)
     if components is None and len(numbers) < model.rank:
         note = f"The {len(numbers)} heaviest of {model.rank} components."
-        figure.text(_MARGIN / figure.get_figwidth(), 0.1 / figure.get_figheight(), note, size=9, color=_GREY)
+        figure.text(_MARGIN / figure.get_figwidth(), 0.1 / figure.get_figheight(), note, size=9, color=GREY)
     return figure
 
 
@@ -77,18 +61,18 @@ def _draw(axes: Any, panel: Panel, width: float) -> None:
     axes.set_title(_fitted(panel.axis.name, 24), loc="left", size=9, pad=4, **_LITERAL)
     if panel.axis.kind == "dates":  # The ticks may not tell the year.
         days = " to ".join(dict.fromkeys(end[:10] for end in panel.axis.extent.split(" to ")))
-        axes.set_title(days, loc="right", size=8, color=_GREY, pad=4, **_LITERAL)
+        axes.set_title(days, loc="right", size=8, color=GREY, pad=4, **_LITERAL)
     axes.spines[:].set_visible(False)
     axes.grid(False)
     axes.yaxis.tick_right()
-    axes.tick_params(labelsize=8, colors=_GREY, length=0)
+    axes.tick_params(labelsize=8, colors=GREY, length=0)
     note = _draw_series(axes, panel) if panel.series else _draw_bars(axes, panel)
-    axes.set_xlabel(_fitted(note, 16 * width), loc="left", size=8, color=_GREY, labelpad=3, **_LITERAL)
+    axes.set_xlabel(_fitted(note, 16 * width), loc="left", size=8, color=GREY, labelpad=3, **_LITERAL)
 
 
 def _draw_bars(axes: Any, panel: Panel) -> str:
     entries = panel.entries
-    colours = [_PALE_ORANGE if entry.value < 0 else _PALE_BLUE for entry in entries]
+    colours = [PALE_ORANGE if entry.value < 0 else PALE_BLUE for entry in entries]
     axes.barh(range(len(entries)), [abs(entry.value) for entry in entries], height=0.88, color=colours)
     for place, entry in enumerate(entries):
         where = {"transform": axes.get_yaxis_transform(), "va": "center_baseline", "clip_on": True}
@@ -102,12 +86,12 @@ def _draw_series(axes: Any, panel: Panel) -> str:
     columns = panel.axis.columns
     assert panel.series and columns
     highs, lows, edges = panel.series.highs, panel.series.lows, np.arange(columns.count + 1)
-    for values, colour in (highs, _BLUE), (lows, _ORANGE):
+    for values, colour in (highs, BLUE), (lows, ORANGE):
         if values.any() and columns.spaced:
             axes.bar(edges[:-1] + 0.5, values, width=0.8, color=colour)
         elif values.any():  # The line keeps a spike visible when its column is thinner than a pixel.
             axes.stairs(values, edges, fill=True, facecolor=colour, edgecolor=colour, linewidth=0.6)
-    axes.axhline(0, color=_RULE, linewidth=0.8, clip_on=False)
+    axes.axhline(0, color=RULE, linewidth=0.8, clip_on=False)
     top, bottom = float(highs.max()), float(lows.min())
     axes.set(xlim=(0, columns.count), ylim=(bottom, top) if top > bottom else (0, 1))
     axes.set_xticks([at * columns.count for at, _ in columns.ticks], [text for _, text in columns.ticks], **_LITERAL)

@@ -2,6 +2,7 @@
 
 import math
 
+from gpucp.analysis.printing import html_block
 from gpucp.analysis.report.rendering import render
 from gpucp.analysis.report.subject import checked_subject
 from gpucp.analysis.report.view import View
@@ -19,7 +20,7 @@ def model_html(model: CPModel, heading: str) -> str | None:
         return None
     view = View(checked_subject(model))
     components = list(map(view.component, view.heaviest_first()[:_MOST_COMPONENTS]))
-    return render("model.html", heading=heading, view=view, components=components)
+    return html_block([render("model.html", heading=heading, view=view, components=components)])
 
 
 def tensor_html(tensor: SparseTensor) -> str:
@@ -27,4 +28,4 @@ def tensor_html(tensor: SparseTensor) -> str:
         ([labels[index] for labels, index in zip(tensor.labels, cell, strict=True)], value)
         for cell, value in zip(tensor.indices[:_MOST_CELLS].tolist(), tensor.values[:_MOST_CELLS].tolist(), strict=True)
     ]
-    return render("tensor.html", tensor=tensor, density=tensor.nnz / math.prod(tensor.shape), cells=cells)
+    return html_block([render("tensor.html", tensor=tensor, density=tensor.nnz / math.prod(tensor.shape), cells=cells)])

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gpucp.analysis.report.axes import Axis, Columns
 from gpucp.analysis.report.text import counted, percent
-from gpucp.describing import NEGLIGIBLE
+from gpucp.describing import top_rows
 
 Vector = NDArray[np.float64]
 
@@ -81,22 +81,12 @@ class Panel:
 def make_panel(axis: Axis, column: Vector, shares: bool) -> Panel:
     """`column` is normalised, and not all zero."""
     sizes = np.abs(column)
-    rows = _largest(sizes)
+    rows = top_rows(column, _MOST_KEPT)
     parts = sizes / sizes.sum()
     entropy = -float(parts @ np.log(np.maximum(parts, 1e-300)))
     focus = min(1.0, max(0.0, 1 - entropy / math.log(len(column)))) if len(column) > 1 else 0.0
     series = _series(axis.columns, column, parts) if axis.columns else None
     return Panel(axis, shares, rows, column[rows], float(parts[rows[0]]), focus, series)
-
-
-def _largest(sizes: Vector) -> NDArray[np.intp]:
-    """Of equal entries the first come first, as in `describe`."""
-    rows = np.flatnonzero(sizes >= NEGLIGIBLE * sizes.max())
-    if len(rows) > _MOST_KEPT:
-        own = sizes[rows]
-        least = np.partition(own, -_MOST_KEPT)[-_MOST_KEPT]
-        rows = np.concatenate([rows[own > least], rows[own == least]])[:_MOST_KEPT]
-    return rows[np.argsort(-sizes[rows], kind="stable")]
 
 
 def _series(columns: Columns, column: Vector, parts: Vector) -> Series:

@@ -4,8 +4,9 @@ from functools import cache
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
+from gpucp.analysis.printing import clipped
 from gpucp.analysis.report.drawing import outline
-from gpucp.analysis.report.text import clipped, counted, percent, plain
+from gpucp.analysis.report.text import counted, percent, plain
 
 if TYPE_CHECKING:
     from jinja2 import Environment

@@ -3,21 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
-from gpucp.analysis.report.text import clipped, plain
+from gpucp.analysis.matching import as_model
+from gpucp.analysis.printing import clipped
+from gpucp.analysis.report.text import plain
 from gpucp.errors import InputError
 from gpucp.labels import checked_mode_names
-from gpucp.model import CPModel, from_peer
+from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
 
 
 def checked_subject(given: object, tensor: SparseTensor | None = None) -> CPModel:
     """A copy of the model. Where it has no labels or names, it takes the tensor's."""
-    if not isinstance(model := from_peer(given), CPModel):
-        hint = " Pass its .model." if hasattr(model, "model") else " Read a file with load_model."
-        raise InputError(f"model must be a CPModel, not {type(model).__name__}.{hint}")
-    own = model._checked_copy()
+    own = as_model("model", given)
     for name in ("method", "history", "_objective", "_estimated", "_stop_reason", "_recipe"):
-        setattr(own, name, getattr(model, name))
+        setattr(own, name, getattr(given if isinstance(given, CPModel) else own, name))
     if tensor is not None:
         _check_match(own, tensor)
         pairs = zip(own.labels, tensor.labels, strict=True)

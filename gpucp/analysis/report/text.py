@@ -4,6 +4,7 @@ import unicodedata
 from itertools import groupby
 from typing import Any
 
+from gpucp.analysis.printing import clipped
 from gpucp.errors import printable
 from gpucp.labels import label_text
 
@@ -23,16 +24,6 @@ def _without_towers(text: str) -> str:
     """More accents on a letter than any language has would be drawn over the lines above and below."""
     runs = groupby(text, lambda character: unicodedata.category(character) == "Mn")
     return "".join("".join(run)[: _MOST_ACCENTS if accents else None] for accents, run in runs)
-
-
-def clipped(text: str, length: int) -> str:
-    """The cut is in the middle, because long labels such as paths and URLs often differ only at the end.
-
-    >>> clipped("abcdefghijklmnop", 9)
-    'abcde…nop'
-    """
-    tail = length // 3
-    return text if len(text) <= length else f"{text[: length - tail - 1]}…{text[len(text) - tail :]}"
 
 
 def percent(share: float) -> str:

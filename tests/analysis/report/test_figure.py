@@ -67,6 +67,7 @@ def test_a_result_and_a_model_in_a_notebook():
         assert bars(table) == [("ann", "100%"), ("<b>bob", "100%")]
     table = parsed(awkward()._repr_html_())
     assert table.find(".//script") is None and table.find(".//img") is None
+    assert "mathjax_ignore" in table[0].get("class")  # Or the notebook would typeset $x$.
 
 
 def test_a_notebook_gets_little_of_a_large_model(monkeypatch):
