@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +17,10 @@ from gpucp.analysis.report.ticks import Ticks, date_ticks, label_stride, month_o
 MOST_COLUMNS = 750  # A month of hours fits, and a panel has no more pixels.
 _MOST_SPACED = 62
 _CYCLES = (7, 12, 24, 60, 168, 1440)
-_TAIL = 0.005
+_TAIL, _STRAYS = 0.005, 0.01
+_NOTHING = 1e-9  # A share of the model that is only what a fit leaves in an empty slice.
+_FEWEST_KEPT = 7  # Fewer dates would be a burst, and no axis.
+_MOST_WEEKENDS = 14
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Columns:
     merged: bool
     cropped: bool
     cyclic: bool
+    weekends: list[tuple[float, float]]  # The start and the width of each, in columns.
 
     @property
     def count(self) -> int:
@@ -61,17 +66,27 @@ class Axis:
     def extent(self) -> str:
         return self.columns.name(0, -1) if self.columns else counted(len(self.labels), "label")
 
+    @cached_property
+    def length(self) -> int:
+        """Without the labels that were cut off."""
+        if self.columns and self.columns.cropped:
+            return int((self.columns.of_row < self.columns.count).sum())
+        return len(self.labels)
+
     def text(self, row: int) -> str:
         return plain(self.labels[row])
 
 
-def make_axis(name: str, labels: Sequence[Any], factor: NDArray[np.float64]) -> Axis:
+def make_axis(name: str, labels: Sequence[Any], factor: NDArray[np.float64], fractions: NDArray[np.float64]) -> Axis:
+    """`fractions` are the components' shares of the model."""
     kind, positions = kind_and_positions(name, labels)
     if positions is None:
         return Axis(plain(name), labels, kind, None)
     known = np.flatnonzero(np.isfinite(positions))
     rows = known[np.argsort(positions[known], kind="stable")]
     shown = _without_outliers(rows, positions, factor) if kind == "scale" else rows
+    if kind == "dates":
+        shown = _without_strays(rows, positions, _pooled(factor, fractions))
     return Axis(plain(name), labels, kind, _columns(kind, labels, shown, positions[shown], len(shown) < len(rows)))
 
 
@@ -88,6 +103,30 @@ def _without_outliers(rows: NDArray[np.intp], positions: Positions, factor: NDAr
         return rows
     kept = rows[first : last + 1]
     return kept if 0 < np.ptp(positions[kept]) < np.ptp(positions[rows]) / 2 else rows
+
+
+def _pooled(factor: NDArray[np.float64], fractions: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Each row's share of the model."""
+    pooled = np.zeros(len(factor))
+    for column, fraction in zip(factor.T, fractions, strict=True):
+        if fraction:
+            sizes = np.abs(column)
+            sizes /= sizes.max()
+            pooled += sizes * (fraction / sizes.sum())
+    return pooled
+
+
+def _without_strays(rows: NDArray[np.intp], positions: Positions, shares: NDArray[np.float64]) -> NDArray[np.intp]:
+    """An unset clock dates a few events decades from the rest. Only a gap tells them from a quiet time."""
+    while len(used := np.flatnonzero(shares[rows] > _NOTHING)) > 3:
+        gaps = np.diff(positions[rows[used]])
+        at = int(gaps.argmax())
+        kept = max(rows[: used[at] + 1], rows[used[at + 1] :], key=lambda side: shares[side].sum())
+        wide = gaps[at] > np.ptp(positions[rows]) / 2
+        if not wide or shares[kept].sum() < 1 - _STRAYS or len(np.unique(positions[kept])) < _FEWEST_KEPT:
+            break
+        rows = kept
+    return rows
 
 
 def _columns(kind: Kind, labels: Sequence[Any], rows: NDArray[np.intp], at: Positions, cropped: bool) -> Columns:
@@ -108,7 +147,18 @@ def _columns(kind: Kind, labels: Sequence[Any], rows: NDArray[np.intp], at: Posi
     if len(marks) < 2:
         marks = _named_columns([clipped(own[0], 26) if own else "" for own in ends])
     ticks = [((offset + 0.5) / count, text) for offset, text in marks]
-    return Columns(of_row, ends, ticks, bool((np.diff(places) == 0).any()), cropped, cyclic)
+    weekends = _weekends(at, count) if kind == "dates" else []
+    return Columns(of_row, ends, ticks, bool((np.diff(places) == 0).any()), cropped, cyclic, weekends)
+
+
+def _weekends(seconds: Positions, count: int) -> list[tuple[float, float]]:
+    """None where they would be too many to tell apart, or no wider than a column. The year 1 began on a Monday."""
+    first, span = float(seconds[0]), float(seconds[-1] - seconds[0])
+    if not 3 * DAY <= span <= _MOST_WEEKENDS * 7 * DAY or _step(seconds) > DAY:
+        return []
+    mondays = first // (7 * DAY) * 7 * DAY + np.arange(_MOST_WEEKENDS + 1) * 7 * DAY
+    starts, ends = (np.clip((mondays + day * DAY - first) / span * (count - 1), 0, count) for day in (5, 7))
+    return [(start, end - start) for start, end in zip(starts.tolist(), ends.tolist(), strict=True) if end > start]
 
 
 def _months(seconds: Positions) -> Positions | None:

@@ -22,6 +22,7 @@ class Outline:
     view_box: str
     above: str
     below: str
+    weekends: str
     unit: float
     top: str
     bottom: str
@@ -34,7 +35,9 @@ def outline(panel: Panel) -> Outline:
     unit = (top - bottom) / _LEVELS or 1.0
     above, below = (_steps(values / unit, columns.spaced) for values in (highs, lows))
     texts = (panel.text(value) if abs(value) > 50 * unit else "" for value in (top, bottom))
-    return Outline(f"0 {-round(top / unit)} {columns.count} {_LEVELS}", above, below, unit, *texts)
+    ceiling = -round(top / unit)
+    weekends = "".join(f"M{at:.1f} {ceiling}h{width:.1f}v{_LEVELS}h-{width:.1f}z" for at, width in columns.weekends)
+    return Outline(f"0 {ceiling} {columns.count} {_LEVELS}", above, below, weekends, unit, *texts)
 
 
 def _steps(heights: Vector, spaced: bool) -> str:
@@ -79,4 +82,4 @@ def convergence(history: Sequence[Record]) -> Curve | None:
 
 
 def _power(exponent: int) -> str:
-    return "10" + str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    return f"{10**exponent:,}" if 0 <= exponent <= 9 else f"1e{exponent}"

@@ -66,11 +66,13 @@ def _draw(axes: Any, panel: Panel, width: float) -> None:
     axes.grid(False)
     axes.yaxis.tick_right()
     axes.tick_params(labelsize=8, colors=GREY, length=0)
-    note = _draw_series(axes, panel) if panel.series else _draw_bars(axes, panel)
-    axes.set_xlabel(_fitted(note, 16 * width), loc="left", size=8, color=GREY, labelpad=3, **_LITERAL)
+    (_draw_series if panel.series else _draw_bars)(axes, panel)
+    peak = f"Peak: {panel.entries[0].label} ({panel.entries[0].text})" if panel.series else ""
+    lines = [_fitted(line, 16 * width) for line in (peak, panel.rest) if line]
+    axes.set_xlabel("\n".join(lines), loc="left", size=8, color=GREY, labelpad=3, **_LITERAL)
 
 
-def _draw_bars(axes: Any, panel: Panel) -> str:
+def _draw_bars(axes: Any, panel: Panel) -> None:
     entries = panel.entries
     colours = [PALE_ORANGE if entry.value < 0 else PALE_BLUE for entry in entries]
     axes.barh(range(len(entries)), [abs(entry.value) for entry in entries], height=0.88, color=colours)
@@ -79,10 +81,9 @@ def _draw_bars(axes: Any, panel: Panel) -> str:
         axes.text(0.015, place, _fitted(entry.label, 30), size=8, **where, **_LITERAL)
     axes.set(xlim=(0, abs(entries[0].value)), ylim=(BARS - 0.5, -0.5), xticks=[])
     axes.set_yticks(range(len(entries)), [entry.text for entry in entries], **_LITERAL)
-    return panel.rest
 
 
-def _draw_series(axes: Any, panel: Panel) -> str:
+def _draw_series(axes: Any, panel: Panel) -> None:
     columns = panel.axis.columns
     assert panel.series and columns
     highs, lows, edges = panel.series.highs, panel.series.lows, np.arange(columns.count + 1)
@@ -91,6 +92,7 @@ def _draw_series(axes: Any, panel: Panel) -> str:
             axes.bar(edges[:-1] + 0.5, values, width=0.8, color=colour)
         elif values.any():  # The line keeps a spike visible when its column is thinner than a pixel.
             axes.stairs(values, edges, fill=True, facecolor=colour, edgecolor=colour, linewidth=0.6)
+    axes.broken_barh(columns.weekends, (0, 1), transform=axes.get_xaxis_transform(), fc=RULE, alpha=0.4, zorder=0)
     axes.axhline(0, color=RULE, linewidth=0.8, clip_on=False)
     top, bottom = float(highs.max()), float(lows.min())
     axes.set(xlim=(0, columns.count), ylim=(bottom, top) if top > bottom else (0, 1))
@@ -98,8 +100,6 @@ def _draw_series(axes: Any, panel: Panel) -> str:
     axes.tick_params("x", length=2)
     levels = [0, *(level for level in (top, bottom) if abs(level) > 0.1 * (top - bottom))]
     axes.set_yticks(levels, [panel.text(level) for level in levels], **_LITERAL)
-    peak = panel.entries[0]
-    return f"Peak: {peak.label} ({peak.text})"
 
 
 def _fitted(text: str, room: float) -> str:

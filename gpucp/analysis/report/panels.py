@@ -57,7 +57,10 @@ class Panel:
 
     @property
     def rest(self) -> str:
-        """What the bars leave out."""
+        """What the picture leaves out."""
+        if self.series:
+            share = 1 - float(self.series.parts.sum())
+            return f"{percent(share)} off the axis" if share >= 0.0005 else ""
         others = len(self.axis.labels) - len(self.rows[:BARS])
         if not self.shares:
             return counted(others, "other") if others else ""
@@ -84,7 +87,7 @@ def make_panel(axis: Axis, column: Vector, shares: bool) -> Panel:
     rows = top_rows(column, _MOST_KEPT)
     parts = sizes / sizes.sum()
     entropy = -float(parts @ np.log(np.maximum(parts, 1e-300)))
-    focus = min(1.0, max(0.0, 1 - entropy / math.log(len(column)))) if len(column) > 1 else 0.0
+    focus = min(1.0, max(0.0, 1 - entropy / math.log(axis.length))) if axis.length > 1 else 0.0
     series = _series(axis.columns, column, parts) if axis.columns else None
     return Panel(axis, shares, rows, column[rows], float(parts[rows[0]]), focus, series)
 

@@ -49,11 +49,14 @@ def number_ticks(first: float, last: float, step: float) -> Ticks:
     ['40.6', '40.7', '40.8', '40.9']
     """
     power = math.floor(math.log10(last - first))
+    finer: Ticks = []
     for width in (size * 10.0**exponent for exponent in (power - 1, power) for size in (1, 2, 5)):
         values = [count * width for count in range(math.ceil(first / width), math.floor(last / width + 1e-9) + 1)]
-        texts = [f"{value:.12g}" for value in values]
-        if width >= step * 0.999 and len(texts) <= 6 and _fit(texts):
-            return list(zip(values, texts, strict=True))
+        ticks = [(value, f"{value:.12g}") for value in values]
+        if width >= step * 0.999:
+            if _fit([text for _, text in ticks]):
+                return ticks if len(ticks) > 1 else finer[::2]  # Long numbers may jump from too many to one.
+            finer = ticks
     return []
 
 

@@ -47,8 +47,6 @@ class View:
         nonnegative = all(array.min() >= 0 for array in (model.weights, *model.factors))
         self.counts = nonnegative and model._known_loss().counts
         self.shares = self.counts or (nonnegative and model.loss is None)
-        self.axes = list(map(make_axis, model.mode_names, model.labels, model.factors))
-        self.has_time = any(axis.kind in ("dates", "clock") for axis in self.axes)
         # In logarithms, since a product of finite norms needn't be finite.
         with np.errstate(divide="ignore", over="ignore"):
             logs = np.log(np.abs(model.weights)) + sum(map(self._log_norms, model.factors))
@@ -56,6 +54,9 @@ class View:
         self.live = np.isfinite(logs)
         sizes = np.exp(logs - logs.max()) if self.live.any() else np.zeros(model.rank)
         self.fractions = sizes / (sizes.sum() or 1)
+        modes = zip(model.mode_names, model.labels, model.factors, strict=True)
+        self.axes = [make_axis(*mode, self.fractions) for mode in modes]
+        self.has_time = any(axis.kind in ("dates", "clock") for axis in self.axes)
 
     def heaviest_first(self) -> list[int]:
         return [int(number) for number in np.argsort(-self.fractions.round(12), kind="stable")]

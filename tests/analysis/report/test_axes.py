@@ -1,6 +1,7 @@
 """Ordered modes, read back from the page's pictures."""
 
 import datetime as dt
+import re
 
 import numpy as np
 import pytest
@@ -89,6 +90,30 @@ def test_stray_values_do_not_squeeze_a_scale(tmp_path):
     page = report(tmp_path, along(labels, [0.01, *np.ones(101)], "lat:round=2"))
     assert len(heights(panel(page, 0, 0))) == 101 and "the axis is cut" in text(page.find(".//footer"))
     assert heights(panel(report(tmp_path, along(labels, np.ones(102), "lat:round=2")), 0, 0))[0] == 1
+
+
+def test_stray_dates_squeeze_neither_the_axis_nor_the_burstiness(tmp_path):
+    labels = [dt.date(2015, 1, 1) + dt.timedelta(day) for day in range(2000)]
+    values = np.array([0.5, *np.zeros(1899), *np.ones(100)])
+    page = report(tmp_path, along(labels, values))
+    assert heights(panel(page, 0, 0)).tolist() == [1] * 100 and text(panel(page, 0, 0)).endswith("0.5% off the axis")
+    assert float(page.find(".//article").get("data-burstiness")) < 0.01 and "stray" in text(page.find(".//footer"))
+    for kept in np.where(values == 0.5, 5, values), np.maximum(values, 1e-4):  # Not few, and not beyond a gap.
+        assert "2015-01-01 to" in text(panel(report(tmp_path, along(labels, kept)), 0, 0))
+
+
+@pytest.mark.parametrize("hours", [24, 6])
+def test_weekends_are_shaded(drawn, hours):
+    labels = [dt.datetime(2021, 3, 7) + dt.timedelta(hours=hours * step) for step in range(14 * 24 // hours)]
+    path = drawn(labels, np.ones(len(labels))).find(".//path[@class='weekends']").get("d")
+    bands = [map(float, band) for band in re.findall(r"M([\d.]+) \S+?h([\d.]+)", path)]
+    shaded = [column for start, width in bands for column in range(round(start), round(start + width))]
+    assert shaded == [row for row, label in enumerate(labels) if label.weekday() >= 5]
+
+
+def test_long_numbers_get_round_ticks(drawn):
+    labels = np.linspace(-74.411, -73.511, 901).round(3).tolist()
+    assert list(ticks(drawn(labels, np.ones(901)))) == ["-74.4", "-74", "-73.6"]
 
 
 def test_a_night_stands_out_across_midnight(tmp_path):
