@@ -45,10 +45,14 @@ def _partners(own: Sequence[str], other: Sequence[str]) -> list[int]:
             named[mode] = partner
             left.remove(partner)
     if len(own) != len(other):
-        spare = [f"A has '{short(name)}'" for mode, name in enumerate(own) if mode not in named]
-        spare += [f"B has '{short(other[mode])}'" for mode in left]
-        raise InputError(f"Model A has {len(own)} modes, but B has {len(other)}: only {', and only '.join(spare)}.")
+        spare = {"A": [name for mode, name in enumerate(own) if mode not in named], "B": [other[mode] for mode in left]}
+        told = [f"only {side} has {_quoted(names)}" for side, names in spare.items() if names]
+        raise InputError(f"Model A has {len(own)} modes, but B has {len(other)}: {', and '.join(told)}.")
     return [named[mode] if mode in named else left.pop(0) for mode in range(len(own))]
+
+
+def _quoted(names: Sequence[str]) -> str:
+    return ", ".join(f"'{short(name)}'" for name in names)
 
 
 def _title(own: str, other: str) -> str:
