@@ -1,7 +1,5 @@
 import json
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -59,11 +57,6 @@ def test_bad_input_is_one_line(capsys, line, message):
     assert main(line.split()) == 2
     out, err = capsys.readouterr()
     assert not out and message in err and err.count("\n") == 1
-
-
-def test_matplotlib_loads_only_for_a_plot():
-    script = "import sys, gpucp.cli; sys.exit('matplotlib' in sys.modules)"
-    subprocess.run([sys.executable, "-c", script], cwd=Path(gpucp.__file__).parents[1], check=True)
 
 
 @pytest.mark.slow

@@ -66,6 +66,11 @@ class Axis:
     def extent(self) -> str:
         return self.columns.name(0, -1) if self.columns else counted(len(self.labels), "label")
 
+    @property
+    def wide(self) -> bool:
+        """Whether it needs the room of two panels, as the hours of a week do."""
+        return self.kind == "dates" or (self.kind == "clock" and not (self.columns and self.columns.spaced))
+
     @cached_property
     def length(self) -> int:
         """Without the labels that were cut off."""

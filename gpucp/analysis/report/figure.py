@@ -24,7 +24,7 @@ _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 def plot(model: CPModel, components: int | Iterable[int] | None) -> Figure:
     view = View(checked_subject(model))
     numbers = view.heaviest_first()[:_MOST_BY_DEFAULT] if components is None else _checked(components, model.rank)
-    widths = [_WIDE_PANEL if axis.kind == "dates" else _PANEL for axis in view.axes]
+    widths = [_WIDE_PANEL if axis.wide else _PANEL for axis in view.axes]
     heights = [_ABOVE + (_PANEL_HEIGHT + _BELOW if view.live[number] else 0) for number in numbers]
     figure = LoneFigure(figsize=(_MARGIN + sum(widths) + _GAP * len(widths), sum(heights) + _MARGIN))
     figure.set_layout_engine("none")

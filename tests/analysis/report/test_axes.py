@@ -102,6 +102,16 @@ def test_stray_dates_squeeze_neither_the_axis_nor_the_burstiness(tmp_path):
         assert "2015-01-01 to" in text(panel(report(tmp_path, along(labels, kept)), 0, 0))
 
 
+def test_a_component_of_stray_dates_still_tells_them(tmp_path):
+    labels = [dt.date(1970, 1, 1), *(dt.date(2021, 1, day) for day in range(1, 11)), dt.date(2199, 1, 1)]
+    days = np.transpose([[0, *[0.1] * 10, 0], [0.6, *[0] * 10, 0.4]])
+    model = gpucp.CPModel([999, 1], [days, [[1, 1]]], labels=[labels, ["a"]])
+    figure = panel(report(tmp_path, model), 1, 0)
+    assert heights(figure).tolist() == [0] * 10
+    assert text(figure).endswith("Peaks: 1970-01-01 (60%) 2199-01-01 (40%) 100% off the axis")
+    assert model.plot(1).axes[0].get_xlabel() == "Peak: 1970-01-01 (60%)\n100% off the axis"
+
+
 @pytest.mark.parametrize("hours", [24, 6])
 def test_weekends_are_shaded(drawn, hours):
     labels = [dt.datetime(2021, 3, 7) + dt.timedelta(hours=hours * step) for step in range(14 * 24 // hours)]
