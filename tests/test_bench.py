@@ -57,6 +57,13 @@ def test_least_squares_gives_the_papers_table(table):
 
 
 @pytest.mark.slow
+def test_report_gives_a_row_for_its_case(capsys):
+    main(["report", "--rank", "3", "--labels", "900", "--nnz", "50", "--cases", "minutes-signed", "--rounds", "1"])
+    *_, row = capsys.readouterr().out.splitlines()
+    assert row.startswith("| minutes-signed |") and 0 < float(row.split("|")[4]) < 1
+
+
+@pytest.mark.slow
 def test_the_papers_experiments_write_their_tables_and_plots_and_name_what_is_missing(tmp_path):
     for name in "low-rank-small", "netflow-ipasn", "enron-184-month":
         gpucp.write_tensor(dense.planted_counts(), tmp_path / f"{name}.npz")

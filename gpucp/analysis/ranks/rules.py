@@ -1,0 +1,110 @@
+"""From the figures of each rank to one rank, and the reason in words."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress, pairwise
+
+import numpy as np
+
+from gpucp.fitting.scaling import Matrix
+from gpucp.tensor import SparseTensor, empty_slices
+
+STABLE = 0.85  # The factor match score from which models are commonly called similar.
+_SHARP = 3  # How many times slower the objective must fall after a bend than before it.
+_FAILED = 0.01  # The rise of the objective, against its whole fall, that a tolerance can't explain.
+_EXACT = 1e-8  # An objective this small beside rank one's is zero, as far as a fit with a tolerance can tell.
+
+
+@dataclass(frozen=True)
+class Row:
+    rank: int
+    objective: float
+    held_out: float | None  # Log-likelihood per event, above that of the rank-one model.
+    held_out_error: float | None  # The standard error of its difference from the highest.
+    stability: float
+    converged: bool
+    seconds: float
+
+
+def by_likelihood(rows: Sequence[Row]) -> tuple[int, str]:
+    scores = {row.rank: (row.held_out or 0, row.held_out_error or 0) for row in rows}
+    peak = max(scores, key=lambda rank: scores[rank][0])
+    # Ranks that fit the same model differ by the fits' tolerance, with an error that is just as small.
+    best = min(rank for rank, (score, error) in scores.items() if score + error + 1e-9 >= scores[peak][0])
+    if best == peak:
+        return best, "it predicts the held-out events best"
+    return best, f"it predicts the held-out events as well as rank {peak}, to within a standard error"
+
+
+def by_error_curve(rows: Sequence[Row], objectives: Mapping[int, float], noise: float) -> tuple[int, str]:
+    """`objectives` begins with rank 1, so that the smallest of the rows can be judged too."""
+    if (bend := last_bend(objectives)) is not None:
+        return bend, "the objective falls much more slowly beyond it"
+    stable = max((row.rank for row in rows if row.stability >= STABLE), default=0)
+    if (useful := _last_useful(objectives, noise)) > stable:
+        return useful, "the objective shows no clear bend, but up to here it falls faster than noise would explain"
+    if stable:
+        return stable, "the objective shows no clear bend, and this is the largest rank at which starts agree"
+    return rows[0].rank, "the objective shows no clear bend, and starts agree at none of these ranks"
+
+
+def noise_per_component(tensor: SparseTensor) -> float:
+    """A little more than the share of the objective that a component removes by fitting noise alone.
+
+    In least squares each of its parameters takes out about 2 nonzeros' worth of Gaussian noise in a matrix, 2.8 at
+    order 3 and 3.2 at order 4: it is the best of many directions, not a given one.
+    """
+    parameters = sum(size - empty_slices(tensor, mode) for mode, size in enumerate(tensor.shape))
+    return (tensor.ndim + 1) * parameters / tensor.nnz
+
+
+def _last_useful(objectives: Mapping[int, float], noise: float) -> int:
+    steps = pairwise(objectives.items())
+    floor = _EXACT * abs(objectives[1])
+    return max(
+        (rank for (lower, high), (rank, low) in steps if max(low, floor) < high * math.exp(-noise * (rank - lower))),
+        default=0,
+    )
+
+
+def last_bend(objectives: Mapping[int, float]) -> int | None:
+    """The last, since a few heavy components make a bend of their own before the light ones are found.
+
+    Both axes are logarithmic, so that a power law is straight, and ranks that double show no bend where there is none.
+    """
+    ranks, curve = _without_failures(objectives)
+    if len(ranks) < 3:
+        return None
+    if curve[0] > 0 and curve[-1] > -_EXACT * curve[0]:  # Some losses can be negative.
+        curve = np.log(np.maximum(curve, _EXACT * curve[0]))
+    falls = -np.diff(curve) / np.diff(np.log(ranks))
+    least = 1e-3 * falls.max()  # Falls that are all but zero have ratios that mean nothing.
+    bends = [ranks[n] for n in range(1, len(falls)) if falls[n - 1] > _SHARP * max(falls[n:].max(), least)]
+    return max(bends, default=None)
+
+
+def _without_failures(objectives: Mapping[int, float]) -> tuple[list[int], Matrix]:
+    """A fit that is clearly worse than one of lower rank has failed, and is no sign that the curve has gone flat."""
+    values = np.array(list(objectives.values()), np.float64)
+    lowest = np.minimum.accumulate(values)
+    sound = values - lowest <= _FAILED * (lowest[0] - lowest[-1])
+    return list(compress(objectives, sound)), lowest[sound]
+
+
+def advice(rows: Sequence[Row], best: int, reason: str) -> str:
+    ranks = [row.rank for row in rows]
+    at = ranks.index(best)
+    sentences = [f"Use rank {best}: {reason}."]
+    if at == len(rows) - 1:
+        sentences.append("It is the largest rank tried, so a larger one may be better.")
+    elif at == 0 and best > 1:
+        sentences.append("It is the smallest rank tried, so a smaller one may be better.")
+    elif (low := ranks[max(at - 1, 0)]) < best - 1 or ranks[at + 1] > best + 1:
+        sentences.append(f"To narrow it down, try more ranks between {low} and {ranks[at + 1]}.")
+    if rows[at].stability < STABLE:
+        sentences.append(f"Random starts disagree at this rank (stability {rows[at].stability:.2f}), so fit several.")
+    if unfinished := [str(row.rank) for row in rows if not row.converged]:
+        plural = "s" * (len(unfinished) > 1)
+        sentences.append(f"The best fit didn't converge at rank{plural} {', '.join(unfinished)}.")
+    return " ".join(sentences)
