@@ -87,3 +87,12 @@ def test_sampling_sets_gcp_adam_beside_mu(tmp_path, capsys):
     main(["sampling", str(path), "--rank", "3", "--starts", "1", "--samples"])
     (row,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith("| t |"))
     assert abs(float(row.split("|")[2].strip(" %"))) < 2
+
+
+def test_auto_stands_beside_a_baseline_that_is_fitted_once(table, tmp_path):
+    flags = "--losses", "poisson", "--runs", "1", "--starts", "2", "--cache", str(tmp_path / "cache")
+    (row,) = table("auto", *flags)
+    assert abs(float(row["Median"].strip("%"))) < 1e-2
+    (cached,) = (tmp_path / "cache").iterdir()
+    cached.write_text("[1e6, 50]")
+    assert [(row["All plain, s"], row["Wins"]) for row in table("auto", *flags)] == [("50.0", "1 of 1")]

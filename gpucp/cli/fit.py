@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("tensor", metavar="TENSOR", help="a .npz, FROSTT, Tensor Toolbox, Matrix Market, .mat or .npy file")
     add("--rank", type=int, required=True, metavar="R", help="the number of components")
     add("-o", "--output", metavar="MODEL", help="where to save the model (without it, the components are printed)")
-    add("--method", help=f"one of {', '.join(METHODS)} (default: auto, which is mu, als or gcp-lbfgs, by the loss)")
+    add("--method", help=f"one of {', '.join(METHODS)} (default: auto, which is search where the loss allows)")
     add(
         "--loss",
         help=f"one of {', '.join(loss.name for loss in COMPILED)}; a parameter goes after a colon, as in beta:0.5",

@@ -1,5 +1,6 @@
 """Turning the arguments of `decompose` into checked values, before any work is done."""
 
+import math
 import os
 from collections.abc import Iterable
 from typing import Any
@@ -13,11 +14,13 @@ from gpucp.losses import Beta, Gaussian, Loss, Poisson, as_loss
 from gpucp.model import CPModel, from_peer
 from gpucp.solvers import ALS, GCPLBFGS, MU
 from gpucp.solvers.base import SOLVERS, Solver, named_solver
+from gpucp.solvers.search.rounds import Search, widest_rank
 from gpucp.tensor import SparseTensor, holds_counts
 
 METHODS = ("auto", *SOLVERS)
 
 # Within these magnitudes the sums and squares of a fit neither overflow nor vanish.
+_SEARCH_COPIES = 12  # Of its widest factors, with the kernels' workspaces.
 _VALUE_RANGE = {"float64": (1e-60, 1e60), "float32": (1e-18, 1e18)}
 
 
@@ -37,7 +40,7 @@ def choose_method(
         given = as_loss(loss)
     else:
         by_data = Poisson() if holds_counts(tensor) and not signs_wanted else Gaussian()
-        given = next((part.losses[0] for part in parts if part.losses), by_data)
+        given = next((part.losses[0] for part in parts if len(part.losses) == 1), by_data)
     chosen = given.simplest()
     solver = solver or next(own for own in (MU(), ALS(), GCPLBFGS()) if own.takes(chosen))
     for part in parts:
@@ -85,12 +88,20 @@ def check_values(tensor: SparseTensor, loss: Loss, dtype: np.dtype[Any]) -> None
 
 def check_size(tensor: SparseTensor, rank: int) -> None:
     """Refuse factors that can't fit in memory: most often an index column holds raw identifiers."""
-    needed = 8 * rank * (4 * sum(tensor.shape) + rank)
-    if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+    if (needed := 8 * rank * (4 * sum(tensor.shape) + rank)) > (memory := _main_memory()):
         raise InputError(
             f"Rank {rank} on shape {shape_text(tensor.shape)} needs at least {needed / 1e9:,.0f} GB for the factors, "
             f"but this machine has {memory / 1e9:,.0f} GB. Lower the rank, or number each mode's indices without gaps."
         )
+
+
+def can_search(tensor: SparseTensor, rank: int, loss: Loss) -> bool:
+    """A search holds several models, some of them larger. Where those might not fit in memory, one plain fit may."""
+    return Search().takes(loss) and _SEARCH_COPIES * 8 * widest_rank(rank) * sum(tensor.shape) < _main_memory() / 2
+
+
+def _main_memory() -> float:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
 
 
 def checked_model(name: str, model: object, tensor: SparseTensor, nonnegative: bool) -> CPModel:

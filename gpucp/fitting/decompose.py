@@ -27,6 +27,7 @@ from gpucp.solvers.base import Solver
 from gpucp.solvers.epochs import Stochastic
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.sampled_problem import DenseProblem, EstimatedProblem
+from gpucp.solvers.search.rounds import Search
 from gpucp.tensor import SparseTensor, as_tensor
 from gpucp.tracing import traced
 
@@ -60,7 +61,8 @@ def decompose(
         method: For the Poisson loss "mu", "pdnr", "pqnr", "popt", "hybrid" or "svdrop"; for least squares "als",
             "qnr" or "dgn"; for any loss "gcp-lbfgs" or "ggn", or by sampling "gcp-adam", "gcp-adagrad" or
             "gcp-sgd"; for the β-divergence "mirror"; or an object from `gpucp.solvers` with that method's options.
-            "auto" is "mu", "als" or "gcp-lbfgs", by the loss.
+            "search" looks among the local optima of the Poisson loss or of least squares. "auto" is that, or from
+            an `init` model "mu" or "als"; for other losses it is "gcp-lbfgs".
         loss: A name such as "poisson", "gaussian" or "beta:0.5", or an object from `gpucp.losses`. None takes the
             method's own; for a method with several, Poisson if all values are counts and Gaussian if not.
         nonnegative: Whether factors must be nonnegative. None follows the loss.
@@ -83,7 +85,7 @@ def decompose(
 
     >>> result = decompose([[2, 4], [3, 6]], rank=1, seed=0)
     >>> result.method, result.converged, result.model.weights.round(6).tolist()
-    ('mu', True, [15.0])
+    ('search', True, [15.0])
     """
     named = checks.checked_solver(method)
     dense = as_dense(X) if named and all(part.samples_dense for part in named.parts) else None
@@ -97,6 +99,8 @@ def decompose(
     checks.check_size(tensor, rank)
     given = checks.checked_init(init, tensor, rank, nonnegative)
     fixed = checks.checked_fixed_modes(fixed_modes, tensor.ndim, given)
+    if named is None and given is None and checks.can_search(tensor, rank, loss):
+        solver = Search()
     starts = whole_number("starts", starts, 1)
     seed = secrets.randbits(31) if seed is None else whole_number("seed", seed, 0)
     max_iter = MAX_ITER if max_iter is None else whole_number("max_iter", max_iter, 0)

@@ -116,7 +116,9 @@ def _model(problem: Problem, state: State) -> Model:
 
 def _entered(problem: Problem, state: SearchState, model: Model, stages: tuple[Stage, ...]) -> SearchState:
     begun = State(weights=model.weights, factors=model.factors, objective=math.inf)
-    return replace(state, trial=stages[0].fit.solver.start(problem.at_rank(stages[0].rank), begun), stages=stages, done=0)
+    return replace(
+        state, trial=stages[0].fit.solver.start(problem.at_rank(stages[0].rank), begun), stages=stages, done=0
+    )
 
 
 def _showing(state: SearchState, trial: State) -> SearchState:

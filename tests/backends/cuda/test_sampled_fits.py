@@ -5,7 +5,7 @@ import pytest
 
 import gpucp
 from gpucp import decompose
-from gpucp.solvers import GCPSGD, GCPAdagrad, GCPAdam, Hybrid, Mirror, SVDrop
+from gpucp.solvers import GCPSGD, GCPAdagrad, GCPAdam, Hybrid, Mirror, Search, SVDrop
 from tests import dense
 from tests.backends.cuda.test_fits import same_model
 
@@ -30,6 +30,14 @@ def test_fits_agree_with_numpy(cupy, name, dtype, tolerance):
     exact, result = decompose(X, 3, device="numpy", **options), decompose(X, 3, device="cuda", dtype=dtype, **options)
     same_model(result.model, exact.model, tolerance)
     assert result.objective < result.history[0].objective and result.restarts == exact.restarts
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["poisson", "gaussian"])
+def test_a_search_agrees_with_numpy(cupy, loss):
+    options = {"method": Search(rounds=3), "loss": loss, "seed": 0, "max_iter": 68}
+    exact, result = (decompose(COUNTS, 2, device=device, **options) for device in ("numpy", "cuda"))
+    assert result.converged and result.objective == pytest.approx(exact.objective, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["adam", "mirror"])
