@@ -7,6 +7,7 @@ from gpucp import losses, multistart, solvers
 from gpucp.analysis.comparison.comparing import compare
 from gpucp.analysis.matching import factor_match_score
 from gpucp.analysis.ranks.choosing import choose_rank
+from gpucp.analysis.report.page import write_report
 from gpucp.errors import InputError
 from gpucp.fitting.decompose import decompose, objective
 from gpucp.fitting.result import Result
@@ -39,5 +40,6 @@ __all__ = [
     "objective",
     "read_tensor",
     "solvers",
+    "write_report",
     "write_tensor",
 ]

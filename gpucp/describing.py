@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpucp.errors import printable
 from gpucp.labels import Labels, label_text
 
-_NEGLIGIBLE = 0.005  # An entry this small beside its column's largest tells the reader nothing.
+NEGLIGIBLE = 0.005  # An entry this small beside its column's largest tells the reader nothing.
 
 
 def describe_components(
@@ -48,7 +48,7 @@ def size_text(weight: float, total: float, counts: bool) -> str:
 
 def top_rows(column: NDArray[np.float64], top: int) -> NDArray[np.intp]:
     sizes = np.abs(column)
-    candidates = np.flatnonzero(sizes >= _NEGLIGIBLE * sizes.max())
+    candidates = np.flatnonzero(sizes >= NEGLIGIBLE * sizes.max())
     return candidates[np.argsort(-sizes[candidates], kind="stable")[:top]]
 
 
