@@ -1,7 +1,7 @@
 """Names of modes and of their indices: checked on the way in, and turned into JSON and back without loss."""
 
 import datetime as dt
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,24 @@ def label_text(label: Any) -> str:
     if isinstance(label, dt.datetime) and not (label.second or label.microsecond):
         return label.isoformat(" ", "minutes")
     return "(missing)" if label is None else str(label)
+
+
+def label_key(label: Any) -> Hashable:
+    """What two tables must agree on for a label to be the same. The keys of times sort as times do.
+
+    One stray word turns a table's column into text, so 443 must meet "443". Times that are all at midnight become dates.
+    """
+    if isinstance(label, str):
+        return label
+    if isinstance(label, tuple):
+        return tuple(map(label_key, label))
+    if isinstance(label, bool):
+        return str(label).lower()
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    if isinstance(label, dt.datetime):
+        return str(label.astimezone(dt.UTC) if label.tzinfo else label).removesuffix(" 00:00:00")
+    return None if label is None else str(label)
 
 
 def labels_to_json(labels: Labels) -> list[Any]:
