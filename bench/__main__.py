@@ -3,22 +3,22 @@
 import argparse
 from collections.abc import Sequence
 
-from bench import events, kernels, least_squares, newton, optima, papers, ranks, report, sampling, speed, startup
+from bench import events, flows, kernels, least_squares, newton, optima, papers, ranks, report, sampling, scan, score, speed, startup
 from gpucp import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     commands = parser.add_subparsers(required=True)
-    for module in speed, kernels, startup, optima, newton, least_squares, sampling, papers, ranks, events, report:
+    for module in speed, kernels, startup, optima, newton, least_squares, sampling, papers, ranks, events, report, flows, scan, score:
         name = module.__name__.removeprefix("bench.").replace("_", "-")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        if module not in (papers, ranks, events, report):
+        if module not in (papers, ranks, events, report, flows, scan, score):
             command.add_argument(
                 "tensors", nargs="+", help="tensor files, or 'hypersparse' or 'uniform' to generate one"
             )
         command.add_argument("--threads", type=int, default=2)
-        if module not in (startup, events, report):
+        if module not in (startup, events, report, flows, scan, score):
             command.add_argument("--device", default="cpu", help="where gpucp runs: cpu, cuda or cuda:N")
         module.add_arguments(command)
         command.set_defaults(run=module.run)

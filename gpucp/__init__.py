@@ -5,6 +5,8 @@ The public interface is what `__all__` lists here, and in `solvers`, `losses` an
 
 from gpucp import losses, multistart, solvers
 from gpucp.analysis.comparison.comparing import compare
+from gpucp.analysis.findings.backtracking import backtrack
+from gpucp.analysis.findings.scoring import anomalies
 from gpucp.analysis.matching import factor_match_score
 from gpucp.analysis.ranks.choosing import choose_rank
 from gpucp.analysis.report.page import write_report
@@ -27,7 +29,9 @@ __all__ = [
     "Mode",
     "Result",
     "SparseTensor",
+    "anomalies",
     "as_tensor",
+    "backtrack",
     "choose_rank",
     "compare",
     "decompose",

@@ -34,6 +34,7 @@ def test_the_public_names():
         *("decompose", "objective", "Result", "InputError", "losses", "solvers"),
         *("factor_match_score", "multistart", "compare", "choose_rank"),
         *("from_events", "event_summary", "Mode"),
+        *("anomalies", "backtrack"),
         "write_report",
     }
     assert set(gpucp.solvers.__all__) == {

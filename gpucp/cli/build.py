@@ -4,10 +4,11 @@ import argparse
 import warnings
 
 from gpucp import InputError, event_summary, from_events, write_tensor
+from gpucp.cli.options import add_dialect_options
 from gpucp.cli.output import print_json
 from gpucp.errors import printable, shape_text
 from gpucp.io.events.building import TableWarning
-from gpucp.io.events.options import DATE_ORDERS, MISSING, REDUCTIONS, TIME_UNITS
+from gpucp.io.events.options import MISSING, REDUCTIONS
 from gpucp.io.paths import as_path, check_writable
 
 SUMMARY = "Make a labelled tensor from tables of events."
@@ -35,14 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--where", metavar="CONDITION", help="the rows to keep, as in \"bytes > 0 and proto = 'tcp'\"")
     add("--like", metavar="TENSOR_OR_MODEL", help="reuse its axes, and without --modes its whole recipe")
     add("--missing", choices=MISSING, help="drop rows that lack a mode's value, or label them (default: drop)")
-    add = parser.add_argument_group("what a table may leave open").add_argument
-    add("--date-order", choices=DATE_ORDERS, help="for dates such as 03/04/2021")
-    add("--decimal", metavar="MARK", help="a point or a comma, for numbers such as 1,234")
-    add("--time-unit", choices=TIME_UNITS, help="for times that are numbers")
-    add("--timezone", metavar="ZONE", help="the zone to tell times in, such as Europe/Berlin (default: UTC)")
-    add("--encoding", metavar="NAME", help="for text that isn't UTF-8, UTF-16 or Windows-1252")
-    add("--separator", type=lambda text: text.replace("\\t", "\t"), metavar="CHAR", help="if not one of , ; | or a tab")
-    add("--columns", nargs="+", metavar="NAME", help="the columns of a file that has no header")
+    add_dialect_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

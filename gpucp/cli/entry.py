@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import gpucp
-from gpucp.cli import build, compare, convert, demo, doctor, fit, info, rank, report
+from gpucp.cli import backtrack, build, compare, convert, demo, doctor, fit, info, rank, report, score
 from gpucp.cli.output import INTERRUPTED, complain
 from gpucp.errors import InputError
 
@@ -29,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="gpucp", description="CP decomposition of large sparse tensors.")
     parser.add_argument("--version", action="version", version=f"gpucp {gpucp.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in demo, build, info, convert, fit, report, rank, compare, doctor:
+    for module in demo, build, info, convert, fit, report, rank, compare, backtrack, score, doctor:
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY)
         module.add_arguments(command)

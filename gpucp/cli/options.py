@@ -2,6 +2,8 @@
 
 import argparse
 
+from gpucp.io.events.options import DATE_ORDERS, TIME_UNITS
+
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("files of indices and values")
@@ -19,3 +21,14 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="mode lengths (default: as declared, else the largest indices)",
     )
+
+
+def add_dialect_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what a table may leave open").add_argument
+    add("--date-order", choices=DATE_ORDERS, help="for dates such as 03/04/2021")
+    add("--decimal", metavar="MARK", help="a point or a comma, for numbers such as 1,234")
+    add("--time-unit", choices=TIME_UNITS, help="for times that are numbers")
+    add("--timezone", metavar="ZONE", help="the zone to tell times in, such as Europe/Berlin (default: UTC)")
+    add("--encoding", metavar="NAME", help="for text that isn't UTF-8, UTF-16 or Windows-1252")
+    add("--separator", type=lambda text: text.replace("\\t", "\t"), metavar="CHAR", help="if not one of , ; | or a tab")
+    add("--columns", nargs="+", metavar="NAME", help="the columns of a file that has no header")

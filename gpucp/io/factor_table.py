@@ -2,7 +2,6 @@
 
 import codecs
 import math
-import re
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -10,11 +9,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from gpucp.io.paths import PathLike, writing
+from gpucp.io.spreadsheet import defused
 from gpucp.model import CPModel
 
-# Where a spreadsheet could start a cell that is a formula. One that parts cells at semicolons or tabs pays no heed to
-# our quotes, so a cell can also start after those, and after a line break.
-_FORMULA_START = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[ "\x00\xa0]*[-+=@－＋＝＠])|^(?=['\x00-\x1f]|\s+[-+=@])""")
 _ROWS_PER_WRITE = 2**16
 
 
@@ -35,12 +32,12 @@ def _write_rows(file: BinaryIO, keys: dict[str, Any], numbers: NDArray[np.float6
 
 
 def _cell(label: Any) -> str | None:
-    """Numbers stay numbers. An apostrophe keeps text from being taken for a formula."""
+    """Numbers stay numbers."""
     if label is None:
         return None
     if isinstance(label, int) or (isinstance(label, float) and math.isfinite(label)):
         return str(label)
-    return _FORMULA_START.sub("'", _text(label)).encode(errors="backslashreplace").decode()
+    return defused(_text(label))
 
 
 def _text(label: Any) -> str:

@@ -9,7 +9,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from gpucp.analysis.findings.placing import Placed
-from gpucp.io.events.names import distinct_names
+from gpucp.io.columns import distinct_names
 from gpucp.labels import label_text
 
 _DTYPES: dict[frozenset[type], Any] = {

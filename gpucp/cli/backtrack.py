@@ -1,0 +1,45 @@
+"""`gpucp backtrack`."""
+
+import argparse
+from typing import Any
+
+from gpucp import load_model
+from gpucp.analysis.findings.backtracking import MIN_SHARE, traced_with_facts
+from gpucp.analysis.findings.remarks import counted
+from gpucp.cli import findings
+
+SUMMARY = "List the cells, or the rows of the source table, that a component explains."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    findings.add_inputs(parser)
+    add = parser.add_argument
+    add("--component", type=int, required=True, metavar="N", help="its number from 0, as 'gpucp info' shows it")
+    add(
+        "--min-share",
+        type=float,
+        default=MIN_SHARE,
+        metavar="SHARE",
+        help=f"the least part of the model's value that it must make up (default: {MIN_SHARE})",
+    )
+    findings.add_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    findings.check_options(arguments)
+    data, options = findings.data_and_options(arguments, model := load_model(arguments.model))
+    found, facts = traced_with_facts(data, model, arguments.component, arguments.min_share, options)
+    findings.give(found, facts, _sentences(facts), arguments)
+    return 0
+
+
+def _sentences(facts: dict[str, Any]) -> list[str]:
+    share = f"of at least {facts['min_share']:g}" if facts["min_share"] else "above 0"
+    sentences = [
+        f"Component {facts['component']} has a share {share} in {facts['found']:,} of "
+        f"{counted(facts['searched'], facts['unit'])}."
+    ]
+    if (coverage := facts["coverage"]) is not None:
+        hint = " A lower --min-share gives more." if coverage < 0.5 else ""
+        sentences.append(f"They make up {coverage:.1%} of what it explains.{hint}")
+    return sentences

@@ -1,0 +1,105 @@
+"""What `gpucp score` and `gpucp backtrack` share: the data that they take, and the table that they give."""
+
+import argparse
+import datetime as dt
+from typing import TYPE_CHECKING, Any
+
+from gpucp import CPModel, InputError, read_tensor
+from gpucp.analysis.findings.inputs import TABLE_OPTIONS, holds_events
+from gpucp.analysis.printing import paragraph, short, text_table
+from gpucp.cli.options import add_dialect_options, add_reading_options
+from gpucp.cli.output import complain, print_json
+from gpucp.errors import printable, whole_number
+from gpucp.io.paths import as_path, check_writable
+from gpucp.labels import label_text
+
+if TYPE_CHECKING:
+    import polars as pl
+
+TOP = 20
+_FIGURES = {"observed": ",.10g", "expected": ",.4g", "explained": ",.4g", "share": ".3f"}
+_LOGS = ("log_p", "lowest_log_p")
+
+
+def add_inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file, as 'gpucp fit' saves it")
+    parser.add_argument(
+        "data", nargs="+", metavar="TENSOR_OR_EVENTS", help="a tensor file, or tables to read by the model's recipe"
+    )
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--top", type=int, metavar="N", help=f"how many rows to give (default: {TOP} printed, and all saved)")
+    add("-o", "--output", metavar="CSV", help="where to save the rows")
+    add("--where", metavar="CONDITION", help="the rows of a table to keep (default: as in the model's recipe)")
+    add_dialect_options(parser)
+    add_reading_options(parser)
+
+
+def check_options(arguments: argparse.Namespace) -> None:
+    """Before the data is read, which may take long."""
+    from gpucp.io.events.sources import matching_paths  # Polars is slow to import.
+
+    if arguments.top is not None:
+        whole_number("top", arguments.top, 1)
+    if arguments.output is None:
+        return
+    check_writable(arguments.output)
+    if (path := as_path(arguments.output)).suffix.lower() != ".csv":
+        raise InputError(f"{path}: the name must end in .csv.")
+    given = (each for pattern in (arguments.model, *arguments.data) for each in matching_paths(pattern))
+    if path.exists() and any(each.exists() and path.samefile(each) for each in given):
+        raise InputError(f"{path}: the rows would overwrite a file that they are made from. Choose another name.")
+
+
+def data_and_options(arguments: argparse.Namespace, model: CPModel) -> tuple[Any, dict[str, Any]]:
+    options = {name: getattr(arguments, name) for name in TABLE_OPTIONS}
+    tensors = [path for path in arguments.data if not holds_events(path, model)]
+    if tensors and len(arguments.data) > 1:
+        raise InputError(f"{tensors[0]}: this is taken for a tensor, and only tables can be given several at a time.")
+    if tensors:
+        return read_tensor(tensors[0], index_base=arguments.index_base, shape=arguments.shape), options
+    if arguments.index_base is not None or arguments.shape is not None:
+        raise InputError(f"--index-base and --shape are for tensors, but {arguments.data[0]} is taken for a table.")
+    return arguments.data, options
+
+
+def give(found: "pl.DataFrame", facts: dict[str, Any], sentences: list[str], arguments: argparse.Namespace) -> None:
+    from gpucp.io.spreadsheet import write_frame  # Polars is slow to import.
+
+    if arguments.output is not None:
+        write_frame(saved := found.head(arguments.top or found.height), arguments.output)
+    for caution in facts["cautions"]:
+        complain(f"warning: {caution}")
+    shown = found.head(arguments.top or TOP)
+    if arguments.json:
+        rows = [{name: _plain(value) for name, value in row.items()} for row in shown.iter_rows(named=True)]
+        print_json({**facts, "rows": rows, "output": arguments.output})
+        return
+    print("\n".join(map(paragraph, sentences)))
+    if shown.height:
+        rows_text = [[_text(name, value) for name, value in row.items()] for row in shown.iter_rows(named=True)]
+        print(f"\n{text_table(list(map(short, shown.columns)), rows_text)}")
+    if arguments.output is not None:
+        print(f"\nSaved {saved.height:,} row{'s' * (saved.height != 1)} as {printable(arguments.output)}")
+
+
+def _text(name: str, value: Any) -> str:
+    if isinstance(value, float) and name in _LOGS:
+        return f"{value:,.1f}"
+    if isinstance(value, float) and name in _FIGURES:
+        return format(value, ",.0f" if 1000 <= abs(value) < 1e15 else _FIGURES[name])
+    if isinstance(value, bool) and name in ("flagged", "unseen"):
+        return "yes" if value else ""
+    return "" if value is None else short(label_text(value))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dt.date | dt.time):
+        return value.isoformat()
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return value if isinstance(value, str | int | float | None) else str(value)

@@ -1,0 +1,49 @@
+"""`gpucp score`."""
+
+import argparse
+from typing import Any
+
+from gpucp import load_model
+from gpucp.analysis.findings.remarks import counted, unseen_sentences
+from gpucp.analysis.findings.scoring import LEVEL, ranked_with_facts
+from gpucp.analysis.printing import short
+from gpucp.cli import findings
+
+SUMMARY = "Rank the cells that hold more events than a Poisson model expects."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    findings.add_inputs(parser)
+    add = parser.add_argument
+    add("--by", metavar="MODE", help="give totals for each label of this mode, instead of cells")
+    add("--level", type=float, default=LEVEL, help=f"the chance that a true model has any flag (default: {LEVEL})")
+    add("--fold-in", metavar="MODE", help="fit this mode's whole factor to the data first (default: only new dates)")
+    add(
+        "--floor",
+        action=argparse.BooleanOptionalAction,
+        help="raise each share in the factors to that of one event (default: for new data)",
+    )
+    findings.add_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    findings.check_options(arguments)
+    data, options = findings.data_and_options(arguments, model := load_model(arguments.model))
+    top = findings.TOP if arguments.top is None and arguments.output is None else arguments.top
+    settings = {name: getattr(arguments, name) for name in ("by", "level", "fold_in", "floor")}
+    found, facts = ranked_with_facts(data, model, top=top, table_options=options, **settings)
+    findings.give(found, facts, _sentences(facts), arguments)
+    return 0
+
+
+def _sentences(facts: dict[str, Any]) -> list[str]:
+    sentences = [f"Scored {counted(facts['observed'], 'event')} in {counted(facts['nnz'], 'cell')}."]
+    if folded := facts["folded_in"]:
+        sentences.append(f"Folded in {counted(folded['bins'], 'bin')} of '{short(folded['mode'])}'.")
+    if facts["floor"]:
+        sentences.append("No label's share of a component is taken as less than one event among all the model's.")
+    flags = (
+        f"Flagged {counted(facts['flagged'], 'cell')} with log_p of at most {facts['threshold']:.1f}: the level "
+        f"{facts['level']:g} over all {facts['cells']:,} cells, zeros too."
+    )
+    return [*sentences, *unseen_sentences(facts), flags]
