@@ -4,7 +4,7 @@ import argparse
 import warnings
 
 from gpucp import InputError, event_summary, from_events, write_tensor
-from gpucp.cli.options import add_dialect_options
+from gpucp.cli.options import add_dialect_options, typed_text
 from gpucp.cli.output import print_json
 from gpucp.errors import printable, shape_text
 from gpucp.io.events.building import TableWarning
@@ -26,14 +26,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--modes",
         nargs="+",
         action="extend",
+        type=typed_text,
         metavar="MODE",
         help="columns, each with an optional bin: ts:hour, ts:10min, ts:weekday, ts:hourofday, bytes:log10, "
         "size:bin=500, ip:subnet=24, or fused as in lat:round=3+lon:round=3",
     )
     add("-o", "--output", metavar="TENSOR", help="where to save it; .npz keeps the labels (default: only report)")
-    add("--value", metavar="COLUMN", help="the column that the cells hold (default: they count rows)")
+    add("--value", type=typed_text, metavar="COLUMN", help="the column that the cells hold (default: they count rows)")
     add("--reduce", default="sum", metavar="HOW", help=f"one of {', '.join(REDUCTIONS)} (default: sum)")
-    add("--where", metavar="CONDITION", help="the rows to keep, as in \"bytes > 0 and proto = 'tcp'\"")
+    add("--where", type=typed_text, metavar="CONDITION", help="the rows to keep, as in \"bytes > 0 and proto = 'tcp'\"")
     add("--like", metavar="TENSOR_OR_MODEL", help="reuse its axes, and without --modes its whole recipe")
     add("--missing", choices=MISSING, help="drop rows that lack a mode's value, or label them (default: drop)")
     add_dialect_options(parser)
@@ -58,6 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
         kept = "" if arguments.output.lower().endswith(".npz") else " (without labels or recipe, which only .npz holds)"
         print(f"  saved     {printable(arguments.output)}{kept}")
     return 0
+
 
 
 def _check_output(output: str, inputs: list[str]) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from gpucp import CPModel, InputError, read_tensor
 from gpucp.analysis.findings.inputs import TABLE_OPTIONS, holds_events
 from gpucp.analysis.printing import paragraph, short, text_table
-from gpucp.cli.options import add_dialect_options, add_reading_options
+from gpucp.cli.options import add_dialect_options, add_reading_options, typed_text
 from gpucp.cli.output import complain, print_json
 from gpucp.errors import printable, whole_number
 from gpucp.io.paths import as_path, check_writable
@@ -32,7 +32,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--top", type=int, metavar="N", help=f"how many rows to give (default: {TOP} printed, and all saved)")
     add("-o", "--output", metavar="CSV", help="where to save the rows")
-    add("--where", metavar="CONDITION", help="the rows of a table to keep (default: as in the model's recipe)")
+    add("--where", type=typed_text, metavar="CONDITION", help="the rows of a table to keep (default: as in the model's recipe)")
     add_dialect_options(parser)
     add_reading_options(parser)
 

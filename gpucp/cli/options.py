@@ -31,4 +31,12 @@ def add_dialect_options(parser: argparse.ArgumentParser) -> None:
     add("--timezone", metavar="ZONE", help="the zone to tell times in, such as Europe/Berlin (default: UTC)")
     add("--encoding", metavar="NAME", help="for text that isn't UTF-8, UTF-16 or Windows-1252")
     add("--separator", type=lambda text: text.replace("\\t", "\t"), metavar="CHAR", help="if not one of , ; | or a tab")
-    add("--columns", nargs="+", metavar="NAME", help="the columns of a file that has no header")
+    add("--columns", nargs="+", type=typed_text, metavar="NAME", help="the columns of a file that has no header")
+
+
+def typed_text(argument: str) -> str:
+    """Under an ASCII locale Python leaves an argument's other bytes undecoded, and no name or label would match."""
+    try:
+        return argument.encode(errors="surrogateescape").decode()
+    except UnicodeError:
+        raise argparse.ArgumentTypeError(f"{argument!a} is neither in the locale's encoding nor UTF-8") from None

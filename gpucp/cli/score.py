@@ -8,6 +8,7 @@ from gpucp.analysis.findings.remarks import counted, unseen_sentences
 from gpucp.analysis.findings.scoring import LEVEL, ranked_with_facts
 from gpucp.analysis.printing import short
 from gpucp.cli import findings
+from gpucp.cli.options import typed_text
 
 SUMMARY = "Rank the cells that hold more events than a Poisson model expects."
 
@@ -15,9 +16,9 @@ SUMMARY = "Rank the cells that hold more events than a Poisson model expects."
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     findings.add_inputs(parser)
     add = parser.add_argument
-    add("--by", metavar="MODE", help="give totals for each label of this mode, instead of cells")
+    add("--by", type=typed_text, metavar="MODE", help="give totals for each label of this mode, instead of cells")
     add("--level", type=float, default=LEVEL, help=f"the chance that a true model has any flag (default: {LEVEL})")
-    add("--fold-in", metavar="MODE", help="fit this mode's whole factor to the data first (default: only new dates)")
+    add("--fold-in", type=typed_text, metavar="MODE", help="fit this mode's whole factor to the data first (default: only new dates)")
     add(
         "--floor",
         action=argparse.BooleanOptionalAction,

@@ -35,9 +35,9 @@ def backtrack(
     `source`, `line`, `share` and all their columns. `table_options` are `where`, and the options of `from_events` that
     say how a table is written.
 
-    >>> model = CPModel([4, 12], [[[1, 0.5], [0, 0.5]], [[1, 0.25], [0, 0.75]]], labels=[["ann", "bob"], [23, 80]])
-    >>> backtrack([[11, 4], [1, 5]], model, 0).rows()
-    [('ann', 23, 11.0, 5.5, 0.727..., 8.0)]
+    >>> model = CPModel([6, 16], [[[1, 0.5], [0, 0.5]], [[1, 0.25], [0, 0.75]]], labels=[["ann", "bob"], [23, 80]])
+    >>> backtrack([[12, 4], [1, 5]], model, 0).rows()
+    [('ann', 23, 12.0, 8.0, 0.75, 9.0)]
     """
     found, facts = traced_with_facts(X, model, component, min_share, table_options)
     for sentence in facts["cautions"]:

@@ -89,7 +89,8 @@ def _placed(name: str, known: Sequence[Any], labels: Sequence[Any], same_bins: b
                 f"its length is {len(known):,} in the model and {len(labels):,} in the tensor, and there are no "
                 "labels to align it by."
             )
-        return Placed(name, labels if isinstance(known, range) else known, np.arange(len(known)))
+        borrowed = isinstance(known, range) and labels != range(len(labels))
+        return Placed(name, labels if borrowed else known, np.arange(len(known)))
     places = {label_key(label): row for row, label in enumerate(known)}
     if len(places) < len(known):
         raise _Mismatch("the labels differ, and can't be aligned because the model has one more than once.")

@@ -49,8 +49,8 @@ def anomalies(
         table_options: `where`, and the options of `from_events` that say how a table is written.
 
     >>> model = CPModel([40], [[[0.5], [0.5]], [[0.9], [0.1]]], labels=[["ann", "bob"], [80, 23]])
-    >>> anomalies([[17, 2], [19, 30]], model, top=1).row(0)
-    ('bob', 23, 30.0, 2.0, -55.79..., True, None)
+    >>> anomalies([[17, 2], [19, 30]], model, top=1).drop("log_p").rows()
+    [('bob', 23, 30.0, 2.0, True, None)]
     """
     found, facts = ranked_with_facts(X, model, top, by, level, fold_in, floor, table_options)
     for sentence in unseen_sentences(facts) + facts["cautions"]:

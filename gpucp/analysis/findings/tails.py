@@ -9,6 +9,7 @@ Floats = NDArray[np.float64]
 # SciPy's incomplete gamma function turns to a series that it cuts short for counts in the millions.
 _FAR, _TERMS = 4, 36
 _STIRLING_FROM = 30
+_TINY = 1e-300  # Below this, a ratio's inverse could overflow.
 _CHUNK = 2**14  # The fraction's arrays stay in the cache.
 
 
@@ -54,8 +55,15 @@ def _far(x: Floats, m: Floats) -> Floats:
 
 def _log_probability(x: Floats, m: Floats) -> Floats:
     """Around Stirling's formula, since x log m − m − log x! loses a digit for each digit of x."""
-    log_ratio = np.where(m > x / 2, np.log1p((m - x) / x), np.log(m) - np.log(x))
-    return np.asarray(x * log_ratio + (x - m) - np.log(2 * np.pi * x) / 2 - _stirling_error(x))
+    return np.asarray(-_divergence(x, m) - np.log(2 * np.pi * x) / 2 - _stirling_error(x))
+
+
+def _divergence(x: Floats, m: Floats) -> Floats:
+    """x log(x / m) − x + m. Where those terms would cancel, by the series of log(x / m) = 2 artanh v."""
+    v = (x - m) / (x + m)
+    series = (x - m) * v + 2 * x * v**3 * np.polyval(1 / np.arange(17, 2, -2), v * v)
+    ratio = x / np.maximum(m, x * _TINY)
+    return np.where(v < 0.1, series, x * np.where(m > x * _TINY, np.log(ratio), np.log(x) - np.log(m)) - (x - m))
 
 
 def _stirling_error(x: Floats) -> Floats:

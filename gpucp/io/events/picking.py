@@ -1,0 +1,84 @@
+"""Back from cells to rows: one pass over the sources that keeps the whole rows of the cells that are wanted."""
+
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from gpucp.io.columns import distinct_names
+from gpucp.io.events.assembly import settled
+from gpucp.io.events.axes import UNSEEN, KnownAxis
+from gpucp.io.events.batches import Batch
+from gpucp.io.events.cells import Array, Cells
+from gpucp.io.events.options import Dialect
+from gpucp.io.events.recipe import Labelled, Recipe
+from gpucp.io.events.sources import Source
+from gpucp.io.events.tally import Tally
+from gpucp.io.events.values import Reading
+
+_OWN_COLUMNS = {"source": pl.String, "line": pl.Int64, "share": pl.Float64}
+
+
+@dataclass(frozen=True)
+class Picked:
+    rows: pl.DataFrame
+    used: int  # The rows that the recipe keeps.
+    total_share: float  # Of all those.
+    unseen: Counter[str]  # By mode, the rows whose label isn't on the axis.
+
+
+def pick_rows(
+    source: Any, recipe: Recipe, dialect: Dialect, like: Labelled, share: Callable[[Array], Array], least: float
+) -> Picked:
+    """The rows for whose cells on the axes of `like`, given as (count, order) indices, `share` is at least `least`."""
+
+    def one_pass(tally: Tally, sources: list[Source], reading: Reading) -> Picked:
+        axes = [KnownAxis(*mode) for mode in zip(like.mode_names, tally.keyers, like.labels, strict=True)]
+        pieces, total, unseen = [], 0.0, Counter[str]()
+        with closing(tally.keyed(sources)) as batches:
+            for batch, cells in batches:
+                indices = _indices(axes, cells)
+                strange = indices == UNSEEN
+                unseen.update(dict(zip(like.mode_names, strange.sum(axis=0).tolist(), strict=True)))
+                shares = np.where(strange.any(axis=1), 0, share(indices))
+                total += float(shares.sum())
+                if (wanted := shares >= least).any():
+                    pieces.append(_whole_rows(batch, wanted, shares))
+        reading.conclude()
+        return Picked(_stacked(pieces), tally.rows_keyed, total, unseen)
+
+    return settled(one_pass, source, recipe, dialect, gapless=False)
+
+
+def _indices(axes: list[KnownAxis], cells: Cells) -> Array:
+    keys = iter(cells.keys)
+    return np.column_stack([axis.place([next(keys) for _ in axis.keyers], cells.rows).indices for axis in axes])
+
+
+def _whole_rows(batch: Batch, wanted: Array, shares: Array) -> pl.DataFrame:
+    lines = batch.lines.filter(pl.Series(wanted))
+    names, columns = zip(*batch.whole(lines), strict=True)
+    source = pl.repeat(batch.origin.name.encode(errors="backslashreplace").decode(), len(lines), eager=True)
+    own = dict(zip(_OWN_COLUMNS, (source, lines, shares[wanted]), strict=True))
+    return pl.DataFrame(own | dict(zip(distinct_names(names, taken=own), columns, strict=True)))
+
+
+def _stacked(pieces: list[pl.DataFrame]) -> pl.DataFrame:
+    """Each source may have its own columns. One whose type differs between them becomes text."""
+    dtypes: dict[str, set[pl.DataType]] = {}
+    for piece in pieces:
+        for name, dtype in piece.schema.items():
+            dtypes.setdefault(name, set()).add(dtype)
+    alike = [
+        pl.DataFrame([values if len(dtypes[values.name]) == 1 else _as_text(values) for values in piece.get_columns()])
+        for piece in pieces
+    ]
+    return pl.concat(alike, how="diagonal") if alike else pl.DataFrame(schema=_OWN_COLUMNS)
+
+
+def _as_text(values: pl.Series) -> pl.Series:
+    return pl.Series(values.name, [None if value is None else str(value) for value in values.to_list()], pl.String)
