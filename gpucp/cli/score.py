@@ -42,7 +42,7 @@ def _sentences(facts: dict[str, Any]) -> list[str]:
     if folded := facts["folded_in"]:
         sentences.append(f"Folded in {counted(folded['bins'], 'bin')} of '{short(folded['mode'])}'.")
     if facts["floor"]:
-        sentences.append("No label's share of a component is taken as less than one event among all the model's.")
+        sentences.append("Every label has at least a small share of every component (--no-floor turns that off).")
     flags = (
         f"Flagged {counted(facts['flagged'], 'cell')} with log_p of at most {facts['threshold']:.1f}: the level "
         f"{facts['level']:g} over all {facts['cells']:,} cells, zeros too."

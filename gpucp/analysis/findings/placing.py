@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gpucp.analysis.printing import short
 from gpucp.errors import InputError
+from gpucp.io.events.names import matches
 from gpucp.labels import checked_mode_names, label_key, label_text
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
@@ -43,8 +44,8 @@ def mode_number(option: str, mode: object, names: Sequence[str]) -> int:
     """From its name, its column's name alone, or its number."""
     if isinstance(mode, str):
         for spellings in names, [name.partition(":")[0] for name in names], list(map(str, range(len(names)))):
-            if spellings.count(mode) == 1:
-                return spellings.index(mode)
+            if len(found := matches(mode, spellings)) == 1:
+                return found[0]
     elif isinstance(mode, Integral) and not isinstance(mode, bool) and 0 <= int(mode) < len(names):
         return int(mode)
     raise InputError(
