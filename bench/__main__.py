@@ -3,14 +3,44 @@
 import argparse
 from collections.abc import Sequence
 
-from bench import events, flows, kernels, least_squares, newton, optima, papers, ranks, report, sampling, scan, score, speed, startup
+from bench import (
+    events,
+    flows,
+    kernels,
+    least_squares,
+    newton,
+    optima,
+    papers,
+    ranks,
+    report,
+    sampling,
+    scan,
+    score,
+    speed,
+    startup,
+)
 from gpucp import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     commands = parser.add_subparsers(required=True)
-    for module in speed, kernels, startup, optima, newton, least_squares, sampling, papers, ranks, events, report, flows, scan, score:
+    for module in (
+        speed,
+        kernels,
+        startup,
+        optima,
+        newton,
+        least_squares,
+        sampling,
+        papers,
+        ranks,
+        events,
+        report,
+        flows,
+        scan,
+        score,
+    ):
         name = module.__name__.removeprefix("bench.").replace("_", "-")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         if module not in (papers, ranks, events, report, flows, scan, score):

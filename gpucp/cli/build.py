@@ -61,7 +61,6 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-
 def _check_output(output: str, inputs: list[str]) -> None:
     check_writable(output)
     path = as_path(output)

@@ -32,7 +32,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--top", type=int, metavar="N", help=f"how many rows to give (default: {TOP} printed, and all saved)")
     add("-o", "--output", metavar="CSV", help="where to save the rows")
-    add("--where", type=typed_text, metavar="CONDITION", help="the rows of a table to keep (default: as in the model's recipe)")
+    add(
+        "--where",
+        type=typed_text,
+        metavar="CONDITION",
+        help="the rows of a table to keep (default: as in the model's recipe)",
+    )
     add_dialect_options(parser)
     add_reading_options(parser)
 

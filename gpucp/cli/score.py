@@ -18,7 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--by", type=typed_text, metavar="MODE", help="give totals for each label of this mode, instead of cells")
     add("--level", type=float, default=LEVEL, help=f"the chance that a true model has any flag (default: {LEVEL})")
-    add("--fold-in", type=typed_text, metavar="MODE", help="fit this mode's whole factor to the data first (default: only new dates)")
+    add(
+        "--fold-in",
+        type=typed_text,
+        metavar="MODE",
+        help="fit this mode's whole factor to the data first (default: only new dates)",
+    )
     add(
         "--floor",
         action=argparse.BooleanOptionalAction,

@@ -64,7 +64,9 @@ def place(model: CPModel, tensor: SparseTensor, refitted: int | None = None) -> 
             else:
                 placed.append(_placed(name, model.labels[mode], tensor.labels[mode], _same_bins(model, tensor, mode)))
         except _Mismatch as fault:
-            raise InputError(f"The model and the tensor don't match in mode {mode} ({_quoted(name)}): {fault}") from None
+            raise InputError(
+                f"The model and the tensor don't match in mode {mode} ({_quoted(name)}): {fault}"
+            ) from None
     return placed
 
 

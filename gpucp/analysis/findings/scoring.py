@@ -97,7 +97,9 @@ def _counts(data: Any, model: CPModel, options: Mapping[str, Any]) -> tuple[Spar
     else:
         tensor = inputs.given_tensor(data, options)
         lost = tensor._recipe and event_summary(tensor)["left_out"]["unseen"]
-        losses = [f"like= left {counted(lost, 'row')} out of this tensor. Score the table to include them."] if lost else []
+        losses = (
+            [f"like= left {counted(lost, 'row')} out of this tensor. Score the table to include them."] if lost else []
+        )
     if not holds_counts(tensor):
         at = np.argmax((tensor.values < 0) | (tensor.values % 1 != 0))
         raise InputError(

@@ -1,5 +1,6 @@
 """Tables of events as labelled tensors.
 
 `sources` turns whatever was given into batches of rows. `keys` makes each row's modes into integers, `cells` gathers
-equal rows, and `axes` labels what is left. `building`, `modes`, `recipe` and `summary` load without Polars.
+equal rows, and `axes` labels what is left. `picking` goes back from cells to rows.
+`building`, `modes`, `recipe` and `summary` load without Polars.
 """

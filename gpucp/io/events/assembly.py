@@ -1,15 +1,15 @@
 """From sources and a recipe to the tensor and its summary."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
 from gpucp.errors import InputError
-from gpucp.io.events.axes import UNSEEN, Axis, axis_like, own_axis
+from gpucp.io.events.axes import UNSEEN, Axis, KnownAxis, own_axis
 from gpucp.io.events.cells import Array, Cells, gathered
 from gpucp.io.events.conditions import Condition
 from gpucp.io.events.conventions import Reread
@@ -24,21 +24,38 @@ from gpucp.io.events.values import Reading
 from gpucp.labels import label_text
 from gpucp.tensor import SparseTensor
 
+Outcome = TypeVar("Outcome")
+
 _MOST_UNSEEN, _MOST_NOTES = 1000, 20
 
 
 def assemble(source: Any, recipe: Recipe, dialect: Dialect, like: Labelled | None) -> SparseTensor:
+    def one_pass(tally: Tally, sources: list[Source], reading: Reading) -> SparseTensor:
+        tally.run(sources)
+        return _tensor(tally, sources, recipe, reading, like)
+
+    return settled(one_pass, source, recipe, dialect, gapless=like is None)
+
+
+def settled(
+    one_pass: Callable[[Tally, list[Source], Reading], Outcome],
+    source: Any,
+    recipe: Recipe,
+    dialect: Dialect,
+    *,
+    gapless: bool,
+) -> Outcome:
+    """What the first pass gives in which no row shows that earlier ones were misread."""
     where = _filter(recipe.where)
     reading = Reading(replace(dialect, time_unit=dialect.time_unit or recipe.reading.get("time_unit")), recipe.reading)
     with ExitStack() as cleanup:
-        tally = Tally(recipe, where, reading, gapless=like is None)  # It checks the bins before anything is read.
+        tally = Tally(recipe, where, reading, gapless=gapless)  # It checks the bins before anything is read.
         sources = find_sources(source, cleanup)
         while True:
             try:
-                tally.run(sources)
-                return _tensor(tally, sources, recipe, reading, like)
+                return one_pass(tally, sources, reading)
             except Reread:  # Each rules out one way to read one column for good, so they are few.
-                tally = Tally(recipe, where, reading, gapless=like is None)
+                tally = Tally(recipe, where, reading, gapless=gapless)
 
 
 def _filter(where: Any) -> Filter | None:
@@ -83,7 +100,7 @@ def _axes(tally: Tally, cells: Cells, names: Sequence[str], like: Labelled | Non
         axes.append(
             own_axis(name, keyers, keys)
             if like is None
-            else axis_like(name, keyers, keys, cells.rows, like.labels[mode])
+            else KnownAxis(name, keyers, like.labels[mode]).place(keys, cells.rows)
         )
     return axes
 

@@ -26,21 +26,28 @@ def own_axis(name: str, keyers: Sequence[AnyKeyer], keys: Sequence[Keys]) -> Axi
     return _fused(name, [_part(name, keyer.axis, key) for keyer, key in zip(keyers, keys, strict=True)])
 
 
-def axis_like(name: str, keyers: Sequence[AnyKeyer], keys: Sequence[Keys], rows: Keys, known: Sequence[Any]) -> Axis:
-    """On the `known` labels. The index of a cell that has another is UNSEEN."""
-    parts = []
-    for at, (keyer, key) in enumerate(zip(keyers, keys, strict=True)):
-        examples = known[:1] if isinstance(known, range) else known
-        if len(keyers) > 1:
-            examples = [label[at] for label in examples if isinstance(label, tuple) and len(label) == len(keyers)]
-        parts.append(_part(name, _unsorted(keyer, examples), key))
-    found = _fused(name, parts)
-    places = np.array(list(map(_finder(known), found.labels)), np.int64)
-    totals = np.bincount(found.indices, rows, len(places))
-    unseen = Counter[Any]()
-    for at in np.flatnonzero(places == UNSEEN).tolist():
-        unseen[found.labels[at]] += int(totals[at])
-    return Axis(known, places[found.indices], unseen)
+class KnownAxis:
+    """Labels that exist already. They are gone through once, however many batches are placed on them."""
+
+    def __init__(self, name: str, keyers: Sequence[AnyKeyer], known: Sequence[Any]) -> None:
+        self._name, self.keyers, self._known, self._find = name, keyers, known, _finder(known)
+        self._labellers = []
+        for at, keyer in enumerate(keyers):
+            examples = known[:1] if isinstance(known, range) else known
+            if len(keyers) > 1:
+                examples = [label[at] for label in examples if isinstance(label, tuple) and len(label) == len(keyers)]
+            self._labellers.append(_unsorted(keyer, list({type(label): label for label in examples}.values())))
+
+    def place(self, keys: Sequence[Keys], rows: Keys) -> Axis:
+        """The index of a cell that has another label is UNSEEN."""
+        parts = [_part(self._name, labeller, key) for labeller, key in zip(self._labellers, keys, strict=True)]
+        found = _fused(self._name, parts)
+        places = np.array(list(map(self._find, found.labels)), np.int64)
+        totals = np.bincount(found.indices, rows, len(places))
+        unseen = Counter[Any]()
+        for at in np.flatnonzero(places == UNSEEN).tolist():
+            unseen[found.labels[at]] += int(totals[at])
+        return Axis(self._known, places[found.indices], unseen)
 
 
 def _unsorted(keyer: AnyKeyer, examples: Sequence[Any]) -> Callable[[Keys], tuple[list[Any], Keys]]:

@@ -1,7 +1,7 @@
 """Rows on their way from a source, each knowing where it came from."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -10,6 +10,8 @@ import polars as pl
 from gpucp.errors import InputError
 from gpucp.io.events.names import shown
 from gpucp.io.events.options import Dialect
+
+WholeRows = list[tuple[str, pl.Series]]  # Every column of a source, with its name there. Names may repeat.
 
 
 class Unreadable(InputError):
@@ -62,6 +64,8 @@ class Batch:
     rows: Mapping[str, pl.Series]
     lines: pl.Series
     origin: Origin
+    # Reads the rows at some of those lines again, with the columns that weren't wanted too.
+    whole: Callable[[pl.Series], WholeRows]
 
     def filter(self, mask: pl.Series) -> Self:
         if mask.all():

@@ -30,7 +30,7 @@ def delimited_batches(first: Block, others: Iterator[Block], name: str, request:
     top = [line.decode() for line in first.data.split(b"\n", _TOP_LINES)[:-1]]
     header = _header(top, request)
     origin = Origin(name, semicolons=header.separator == ";")
-    layout = Layout(header.separator, len(header.names), _positions(header, origin, request))
+    layout = Layout(header.separator, header.names, _positions(header, origin, request))
     if any(line.strip() for line in top[: max(header.lines - 1, 0)]):
         request.remarks.note(f"The header of {name} is on line {header.lines}; the lines above it were skipped.")
     body = Block(first.line + header.lines, first.data.split(b"\n", header.lines)[-1])

@@ -2,12 +2,13 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import polars as pl
 
 from gpucp.errors import InputError
-from gpucp.io.events.batches import Batch, Origin, Request, first_line, numbered
+from gpucp.io.events.batches import Batch, Origin, Request, WholeRows, first_line, numbered
 from gpucp.io.events.names import positions
 
 BATCH_ROWS = 2**19
@@ -32,10 +33,23 @@ def table_batches(table: Any, name: str, request: Request) -> Iterator[Batch]:
     try:
         for rows in (_pandas_slices if _is_pandas(table) else _polars_slices)(table, name, request.wanted):
             columns = {values.name: _plain(values.alias("")) for values in rows.get_columns()}
-            yield Batch(columns, numbered(row, rows.height), origin)
+            yield Batch(columns, numbered(row, rows.height), origin, partial(_whole_rows, table, name))
             row += rows.height
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise InputError(f"{name}: can't be read: {first_line(error)}.") from None
+
+
+def _whole_rows(table: Any, name: str, lines: pl.Series) -> WholeRows:
+    """Only the stretch from the first to the last of those rows is read."""
+    if _is_pandas(table):
+        rows = table.iloc[lines.to_numpy() - 1]
+        index = [(str(level), _from_pandas(rows.index.get_level_values(level))) for level in _levels(table)]
+        return index + [(str(column), _from_pandas(rows.iloc[:, at])) for at, column in enumerate(table.columns)]
+    try:
+        stretch = table.lazy().slice(lines[0] - 1, lines[-1] - lines[0] + 1).collect()
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise InputError(f"{name}: can't be read: {first_line(error)}.") from None
+    return [(values.name, values.alias("").gather(lines - lines[0])) for values in stretch.get_columns()]
 
 
 def _is_pandas(source: object) -> bool:
@@ -51,9 +65,13 @@ def _polars_slices(table: pl.DataFrame | pl.LazyFrame, name: str, wanted: Sequen
     return chosen.collect_batches(chunk_size=BATCH_ROWS)
 
 
-def _pandas_slices(table: Any, name: str, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
+def _levels(table: Any) -> list[Any]:
     """The named levels of the index count as columns, since that is where pandas keeps a time axis."""
-    levels = [level for level in table.index.names if level is not None and level not in table.columns]
+    return [level for level in table.index.names if level is not None and level not in table.columns]
+
+
+def _pandas_slices(table: Any, name: str, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
+    levels = _levels(table)
     found = positions(wanted, [*map(str, table.columns), *map(str, levels)], name)
     width = len(table.columns)
     for first in range(0, len(table), BATCH_ROWS):

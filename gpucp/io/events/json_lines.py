@@ -3,13 +3,14 @@
 import json
 import re
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import polars as pl
 
 from gpucp.errors import InputError
-from gpucp.io.events.batches import Batch, Origin, Request, numbered
+from gpucp.io.events.batches import Batch, Origin, Request, WholeRows, numbered
 from gpucp.io.events.blocks import Block, line_count
 from gpucp.io.events.names import matches, positions, unknown_column
 
@@ -46,7 +47,7 @@ class JsonReader:
                 rows = _read_slowly(block, paths, origin)
             absent = pl.repeat(None, len(lines), dtype=pl.String, eager=True)
             columns = {name: rows[name].alias("") if name in paths else absent for name in self._request.wanted}
-            yield Batch(columns, lines, origin)
+            yield Batch(columns, lines, origin, partial(_whole_rows, block, origin))
 
     def check_columns(self) -> None:
         for name in self._request.wanted if self._names else ():
@@ -137,6 +138,13 @@ def _read_slowly(block: Block, paths: Mapping[str, Path], origin: Origin) -> pl.
     return pl.DataFrame(
         {name: pl.Series([_text_at(item, path) for item in items], dtype=pl.String) for name, path in paths.items()}
     )
+
+
+def _whole_rows(block: Block, origin: Origin, lines: pl.Series) -> WholeRows:
+    texts = block.data.split(b"\n")
+    items = [_object(texts[line - block.line], origin, line) for line in lines]
+    paths = dict.fromkeys(path for item in items for path in _paths(item))
+    return [(".".join(path), pl.Series([_text_at(item, path) for item in items], dtype=pl.String)) for path in paths]
 
 
 def _text_at(value: Any, path: Path) -> str | None:

@@ -6,8 +6,9 @@ from the separators alone. It also trips on quotes that don't follow RFC 4180; t
 
 import csv
 import io
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from gpucp.errors import InputError
-from gpucp.io.events.batches import Batch, Origin, Remarks
+from gpucp.io.events.batches import Batch, Origin, Remarks, WholeRows
 from gpucp.io.events.blocks import Block, line_count
 from gpucp.io.events.limits import LONGEST_LINE
 
@@ -26,9 +27,13 @@ _SENTINEL = "\0"  # No block holds one.
 @dataclass(frozen=True)
 class Layout:
     separator: str
-    width: int
+    names: Sequence[str]  # Of all columns.
     positions: Mapping[str, int]  # Of the wanted columns.
     quoted: bool = True
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
 
 
 @dataclass(frozen=True)
@@ -109,7 +114,16 @@ def parsed(records: Records, layout: Layout, origin: Origin, remarks: Remarks) -
     lines = pl.Series(records.lines, dtype=pl.Int64)
     if beyond:  # Such a value may have been pushed there by a separator within an earlier one.
         remarks.count("overfull_rows", lines.filter(table[f"c{layout.width}"].str.strip_chars() != ""), origin)
-    return Batch({name: table[f"c{at}"] for name, at in layout.positions.items()}, lines, origin)
+    rows = {name: table[f"c{at}"] for name, at in layout.positions.items()}
+    return Batch(rows, lines, origin, partial(_whole_rows, records, layout, origin))
+
+
+def _whole_rows(records: Records, layout: Layout, origin: Origin, lines: pl.Series) -> WholeRows:
+    batch = parsed(records, replace(layout, positions={str(at): at for at in range(layout.width)}), origin, Remarks())
+    chosen = np.searchsorted(records.lines, lines.to_numpy())
+    return [
+        (name.strip(), values.gather(chosen)) for name, values in zip(layout.names, batch.rows.values(), strict=True)
+    ]
 
 
 def _blank_rows(records: Records, batch: Batch, layout: Layout) -> NDArray[np.bool_]:

@@ -1,7 +1,7 @@
 """One pass over the sources: filter the rows, key them and gather them."""
 
 from collections import Counter, deque
-from collections.abc import Hashable
+from collections.abc import Generator, Hashable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import closing
 
@@ -37,20 +37,26 @@ class Tally:
 
     def run(self, sources: list[Source]) -> None:
         """Reading, keying and gathering each have a thread, since each leaves a core idle at times."""
+        queued = deque[Future[None]]()
+        with closing(self.keyed(sources)) as batches, ThreadPoolExecutor(1) as gathering:
+            for _, cells in batches:
+                queued.append(gathering.submit(self.gatherer.add, cells))
+                if len(queued) > _MOST_QUEUED:
+                    queued.popleft().result()
+            for task in queued:
+                task.result()
+
+    def keyed(self, sources: list[Source]) -> Generator[tuple[Batch, Cells], None, None]:
+        """The rows that are kept, and beside them their keys."""
         valued = [] if self._recipe.value is None else [self._recipe.value]
         needed = [each.part.column for each in self._parts] + valued
         wanted = list(dict.fromkeys(needed + ([] if self._where is None else self._where.columns)))
         required = list(dict.fromkeys(needed if self._recipe.missing == "drop" else valued))
         batches = read_ahead(sources, Request(wanted, self._reading.dialect, self.remarks))
-        queued = deque[Future[None]]()
-        with closing(batches), ThreadPoolExecutor(1) as gathering, ThreadPoolExecutor(_CODERS) as coding:
+        with closing(batches), ThreadPoolExecutor(_CODERS) as coding:
             for batch in batches:
-                if (cells := self._keyed(self._complete(self._filtered(batch), required), coding)) is not None:
-                    queued.append(gathering.submit(self.gatherer.add, cells))
-                if len(queued) > _MOST_QUEUED:
-                    queued.popleft().result()
-            for task in queued:
-                task.result()
+                if kept := self._keyed(self._complete(self._filtered(batch), required), coding):
+                    yield kept
 
     def _complete(self, batch: Batch, required: list[str]) -> Batch:
         """This comes before anything is parsed, so that a footer such as "Total,,,512" is no error."""
@@ -83,7 +89,7 @@ class Tally:
                 read[each.reading_name] = each.read(batch.column(each.part.column))
         return read | {name: task.result() for name, task in aside.items()}
 
-    def _keyed(self, batch: Batch, coding: Executor) -> Cells | None:
+    def _keyed(self, batch: Batch, coding: Executor) -> tuple[Batch, Cells] | None:
         if not len(batch.lines):
             return None
         read = self._read(batch, coding)
@@ -101,7 +107,7 @@ class Tally:
         keys = [
             keys_with_missing(each, batch.column(each.part.column), read[each.reading_name]) for each in self._parts
         ]
-        return self._cells(keys, read.get("value"))
+        return batch, self._cells(keys, read.get("value"))
 
     def _values(self, batch: Batch, name: str) -> pl.Series:
         if self._recipe.reduce == "count":

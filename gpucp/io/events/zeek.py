@@ -1,15 +1,16 @@
 """Zeek's tab-separated logs. Logs that were joined declare their fields again, and perhaps differently."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
 import polars as pl
 
 from gpucp.errors import InputError
-from gpucp.io.events.batches import Batch, Origin, Request
+from gpucp.io.events.batches import Batch, Origin, Request, WholeRows
 from gpucp.io.events.blocks import Block, line_count
 from gpucp.io.events.names import positions
 from gpucp.io.events.records import Layout, measured, parsed, without_gaps
@@ -35,7 +36,12 @@ def zeek_batches(first: Block, others: Iterator[Block], name: str, request: Requ
         batch = without_gaps(records, batch, layout, np.zeros(len(records.lines), bool), request.remarks)
         absent = [declared["unset_field"], declared["empty_field"]]
         escapes = b"\\" in piece.data
-        yield replace(batch, rows={name: _values(values, absent, escapes) for name, values in batch.rows.items()})
+        rows = {name: _values(values, absent, escapes) for name, values in batch.rows.items()}
+        yield replace(batch, rows=rows, whole=partial(_whole_rows, batch, absent, escapes))
+
+
+def _whole_rows(written: Batch, absent: Sequence[str], escapes: bool, lines: pl.Series) -> WholeRows:
+    return [(name, _values(values, absent, escapes)) for name, values in written.whole(lines)]
 
 
 def _pieces(block: Block) -> Iterator[Block]:
@@ -52,10 +58,10 @@ def _layout(declared: dict[str, str], place: str, request: Request) -> Layout:
     if "fields" not in declared or len(separator.encode()) != 1:
         raise InputError(f"{place}: a Zeek log needs a #fields line and a separator of one byte above its first row.")
     names = declared["fields"].split(separator)
-    return Layout(separator, len(names), positions(request.wanted, names, place), quoted=False)
+    return Layout(separator, names, positions(request.wanted, names, place), quoted=False)
 
 
-def _values(values: pl.Series, absent: list[str], escapes: bool) -> pl.Series:
+def _values(values: pl.Series, absent: Sequence[str], escapes: bool) -> pl.Series:
     values = values.set(values.str.strip_chars_end(" ").is_in(absent).fill_null(False), None)
     if escapes and (escaped := values.filter(values.str.contains("\\", literal=True)).unique().to_list()):
         return values.replace(escaped, list(map(_unescaped, escaped)))

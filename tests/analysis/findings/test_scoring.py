@@ -134,8 +134,7 @@ def test_labels_are_aligned_whatever_their_order_and_type():
     shuffled = [model.labels[0], model.labels[1][:0:-1], [str(port) for port in model.labels[2]]]
     for by in None, "host":
         found, straight = (
-            anomalies(X, model, by=by)
-            for X in (labelled(counts[:, :0:-1], shuffled), labelled(counts, model.labels))
+            anomalies(X, model, by=by) for X in (labelled(counts[:, :0:-1], shuffled), labelled(counts, model.labels))
         )
         assert found["host"].equals(straight["host"])
         np.testing.assert_allclose(found["log_p"], straight["log_p"])
@@ -155,7 +154,9 @@ def test_unseen_labels_are_reported_and_ranked_by_their_counts():
     assert "'host' has 2 labels that the model has never seen, with 51 events: loud (50), quiet (1)." in str(caught[0])
     assert found.select("host", "unseen").rows()[:3] == [("loud", "host"), ("h1", None), ("quiet", "host, port")]
     assert found["observed"].sum() == with_strangers(model).values.sum()
-    assert dict(hosts.filter("unseen").select("host", "expected").rows()) == pytest.approx({"loud": 1, "quiet": 1}, 1e-3)
+    assert dict(hosts.filter("unseen").select("host", "expected").rows()) == pytest.approx(
+        {"loud": 1, "quiet": 1}, 1e-3
+    )
 
 
 def test_without_the_floor_what_is_impossible_comes_first_by_its_count():
@@ -222,7 +223,12 @@ def test_new_events_on_the_same_axes_get_the_floor():
         ((6, 7), None, None, r"3 modes \('time', 'host', 'port'\), but the tensor has 2"),
         ((6, 8, 5), None, None, r"mode 1 \('host'\): its length is 7 in the model and 8"),
         ((6, 7, 5), None, ["time", "port", "host"], r"mode 1 \('host'\): it is mode 2 of the tensor"),
-        ((6, 7, 5), [hours(9, 6), None, None], ["minute", "host", "port"], r"mode 0 \('time'\): the tensor has 'minute'"),
+        (
+            (6, 7, 5),
+            [hours(9, 6), None, None],
+            ["minute", "host", "port"],
+            r"mode 0 \('time'\): the tensor has 'minute'",
+        ),
         ((6, 7, 5), [None, None, list("abcde")], NAMES, r"mode 2 \('port'\): they share no label"),
     ],
 )
