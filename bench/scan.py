@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seeds", type=int, nargs="+", default=list(range(10)), help="one network for each")
     add("--rows", type=int, default=10**6)
     add("--modes", nargs="+", default=MODES)
-    add("--rank", type=int, default=20)
+    add("--rank", type=int, default=40)
     add("--method", default="mu")
     add("--max-iter", type=int, default=20)
 
