@@ -21,29 +21,17 @@ from bench import (
 )
 from gpucp import InputError
 
+_ON_TENSORS = speed, kernels, startup, optima, newton, least_squares, sampling
+_ON_THEIR_OWN_DATA = papers, ranks, events, report, flows, scan, score
+
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     commands = parser.add_subparsers(required=True)
-    for module in (
-        speed,
-        kernels,
-        startup,
-        optima,
-        newton,
-        least_squares,
-        sampling,
-        papers,
-        ranks,
-        events,
-        report,
-        flows,
-        scan,
-        score,
-    ):
+    for module in *_ON_TENSORS, *_ON_THEIR_OWN_DATA:
         name = module.__name__.removeprefix("bench.").replace("_", "-")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        if module not in (papers, ranks, events, report, flows, scan, score):
+        if module in _ON_TENSORS:
             command.add_argument(
                 "tensors", nargs="+", help="tensor files, or 'hypersparse' or 'uniform' to generate one"
             )

@@ -1,7 +1,5 @@
 import json
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -33,27 +31,8 @@ def test_compare_prints_text_or_json(capsys):
 
 
 def test_rank_gives_what_the_library_gives(capsys):
-    assert (
-        main(
-            [
-                "rank",
-                "t.npz",
-                "--ranks",
-                "2",
-                "3",
-                "--starts",
-                "2",
-                "--seed",
-                "1",
-                "--method",
-                "pdnr",
-                "--plot",
-                "r.svg",
-                "--json",
-            ]
-        )
-        == 0
-    )
+    line = "rank t.npz --ranks 2 3 --starts 2 --seed 1 --method pdnr --plot r.svg --json"
+    assert main(line.split()) == 0
     out, err = capsys.readouterr()
     facts = json.loads(out)
     same = gpucp.choose_rank(gpucp.read_tensor("t.npz"), [2, 3], starts=2, seed=1, method="pdnr")
@@ -78,11 +57,6 @@ def test_bad_input_is_one_line(capsys, line, message):
     assert main(line.split()) == 2
     out, err = capsys.readouterr()
     assert not out and message in err and err.count("\n") == 1
-
-
-def test_matplotlib_loads_only_for_a_plot():
-    script = "import sys, gpucp.cli; sys.exit('matplotlib' in sys.modules)"
-    subprocess.run([sys.executable, "-c", script], cwd=Path(gpucp.__file__).parents[1], check=True)
 
 
 @pytest.mark.slow

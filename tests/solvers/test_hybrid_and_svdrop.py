@@ -31,7 +31,10 @@ def one_after_another(stages, **options):
             Hybrid(first=["pqnr", "mu"], second=MU(inner=2), first_iter=[1, 0], second_iter=[2, 1]),
             [("pqnr", 1), (MU(inner=2), 3)],
         ),
-        (Hybrid(first=Hybrid(first="pdnr", first_iter=1, second_iter=1), second_iter=1), [("pdnr", 1), ("mu", 2)]),
+        (
+            Hybrid(first=Hybrid(first="pdnr", first_iter=1, second_iter=1), second_iter=1),
+            [("pdnr", 1), ("mu", 1), ("mu", 1)],
+        ),
     ],
 )
 def test_a_hybrid_is_its_solvers_one_after_another(hybrid, stages, device):
@@ -99,3 +102,11 @@ def test_svdrop_rescues_the_starts_that_mu_loses(data):
         starts = decompose(small, 3, method=method, starts=150, seed=0, threads=1).starts
         rates[method] = success_rate(small, [own.objective for own in starts], 1e-4, best=LOW_RANK_SMALL_OPTIMUM)
     assert 0.9 < rates["mu"] < 0.99 <= rates["svdrop"]
+
+
+@pytest.mark.parametrize("seed", [196, 216, 405])
+def test_svdrop_sees_a_rank_that_fades_too_slowly_for_gamma(data, seed):
+    small = gpucp.read_tensor(data / "tensors" / "low-rank-small.tns")
+    lost, rescued = (decompose(small, 3, method=method, seed=seed) for method in ("mu", "svdrop"))
+    assert np.linalg.matrix_rank(lost.model.factors[0]) == 2
+    assert rescued.restarts and rescued.objective == pytest.approx(LOW_RANK_SMALL_OPTIMUM, rel=1e-5)
