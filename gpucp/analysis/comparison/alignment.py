@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gpucp.analysis.printing import short
 from gpucp.errors import InputError
-from gpucp.labels import label_text
+from gpucp.labels import label_key, label_text
 from gpucp.model import CPModel
 
 Rows = slice | NDArray[np.intp]
@@ -74,7 +74,7 @@ def _aligned(title: str, modes: tuple[int, int], own: Sequence[Any], other: Sequ
 
 
 def _by_label(title: str, modes: tuple[int, int], own: Sequence[Any], other: Sequence[Any]) -> Alignment:
-    if (keys := list(map(_key, own))) == (other_keys := list(map(_key, other))):
+    if (keys := list(map(label_key, own))) == (other_keys := list(map(label_key, other))):
         return Alignment(modes)
     places = _places(title, "A", keys), _places(title, "B", other_keys)
     if timed := _is_time(own) and _is_time(other):
@@ -93,17 +93,6 @@ def _by_label(title: str, modes: tuple[int, int], own: Sequence[Any], other: Seq
     span_a, span_b = _common_span(keys, other_keys)
     note += f" Only the span that both cover is compared: {_ends([own[row] for row in span_a])}."
     return Alignment(modes, (rows_a, rows_b), (span_a, span_b), note)
-
-
-def _key(label: Any) -> Hashable:
-    """One stray word turns a table's column into text, so 443 must meet "443". The keys of times sort as times do."""
-    if isinstance(label, tuple):
-        return tuple(map(_key, label))
-    if isinstance(label, float) and label.is_integer():
-        return str(int(label))
-    if isinstance(label, dt.datetime) and label.tzinfo:
-        return str(label.astimezone(dt.UTC))
-    return None if label is None else str(label)
 
 
 def _places(title: str, side: str, keys: Sequence[Hashable]) -> dict[Hashable, int]:

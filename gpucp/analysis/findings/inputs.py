@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+from gpucp.analysis.matching import as_model
 from gpucp.errors import InputError
 from gpucp.io.archive import archive_kind
 from gpucp.io.events.options import Dialect
 from gpucp.io.events.recipe import Recipe, recipe_like
 from gpucp.io.paths import as_path, suffix_before_gz
 from gpucp.io.tensor_files import read_tensor
-from gpucp.model import CPModel, from_peer
+from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor, as_tensor
 
 TABLE_OPTIONS = ("where", *(field.name for field in fields(Dialect)))
@@ -21,12 +22,9 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".log", ".json", ".jsonl", ".ndjson", ".parqu
 
 
 def checked_model(given: object) -> CPModel:
-    if not isinstance(model := from_peer(given), CPModel):
-        hint = " Pass its .model." if hasattr(model, "model") else " Read a file with load_model."
-        raise InputError(f"model must be a CPModel, not {type(model).__name__}.{hint}")
-    own = model._checked_copy()
-    own._recipe = model._recipe
-    return own
+    model = as_model("model", given)
+    model._recipe = getattr(given, "_recipe", None)
+    return model
 
 
 def holds_events(data: Any, model: CPModel) -> bool:

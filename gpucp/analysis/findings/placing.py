@@ -43,9 +43,11 @@ def mode_names(model: CPModel, tensor: SparseTensor) -> tuple[str, ...]:
 def mode_number(option: str, mode: object, names: Sequence[str]) -> int:
     """From its name, its column's name alone, or its number."""
     if isinstance(mode, str):
-        for spellings in names, [name.partition(":")[0] for name in names], list(map(str, range(len(names)))):
+        for spellings in names, [name.partition(":")[0] for name in names]:
             if len(found := matches(mode, spellings)) == 1:
                 return found[0]
+        if mode.isdecimal() and int(mode) < len(names):
+            return int(mode)
     elif isinstance(mode, Integral) and not isinstance(mode, bool) and 0 <= int(mode) < len(names):
         return int(mode)
     raise InputError(

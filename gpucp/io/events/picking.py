@@ -72,12 +72,12 @@ def _stacked(pieces: list[pl.DataFrame]) -> pl.DataFrame:
     dtypes: dict[str, set[pl.DataType]] = {}
     for piece in pieces:
         for name, dtype in piece.schema.items():
-            dtypes.setdefault(name, set()).add(dtype)
+            dtypes.setdefault(name, set()).update({dtype} - {pl.Null()})
     alike = [
-        pl.DataFrame([values if len(dtypes[values.name]) == 1 else _as_text(values) for values in piece.get_columns()])
+        pl.DataFrame([values if len(dtypes[values.name]) <= 1 else _as_text(values) for values in piece.get_columns()])
         for piece in pieces
     ]
-    return pl.concat(alike, how="diagonal") if alike else pl.DataFrame(schema=_OWN_COLUMNS)
+    return pl.concat(alike, how="diagonal_relaxed") if alike else pl.DataFrame(schema=_OWN_COLUMNS)
 
 
 def _as_text(values: pl.Series) -> pl.Series:
