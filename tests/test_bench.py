@@ -87,3 +87,15 @@ def test_sampling_sets_gcp_adam_beside_mu(tmp_path, capsys):
     main(["sampling", str(path), "--rank", "3", "--starts", "1", "--samples"])
     (row,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith("| t |"))
     assert abs(float(row.split("|")[2].strip(" %"))) < 2
+
+
+@pytest.mark.slow
+def test_score_gives_a_row_for_each_case(capsys):
+    main(["score", "--nnz", "2000", "--rank", "2", "--rounds", "1"])
+    assert capsys.readouterr().out.splitlines()[-1].startswith("| A new day, folded in |")
+
+
+def test_scan_gives_a_row_for_each_seed(capsys):
+    main(["scan", "--seeds", "3", "--rows", "20000", "--rank", "2", "--max-iter", "2"])
+    seed, *_, host, _, _ = capsys.readouterr().out.splitlines()[-1].strip("|").split("|")
+    assert int(seed) == 3 and int(host) >= 1

@@ -44,6 +44,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _sentences(facts: dict[str, Any]) -> list[str]:
     sentences = [f"Scored {counted(facts['observed'], 'event')} in {counted(facts['nnz'], 'cell')}."]
+    if filtered := facts["filtered"]:
+        sentences.append(f"The filter {filtered['where']} left out {counted(filtered['rows'], 'row')}.")
     if folded := facts["folded_in"]:
         sentences.append(f"Folded in {counted(folded['bins'], 'bin')} of '{short(folded['mode'])}'.")
     if facts["floor"]:

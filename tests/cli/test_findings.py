@@ -42,6 +42,10 @@ def test_score_says_what_it_did(run):
     assert out.splitlines()[-1].split() == ["2024-03-05", "02:00", "=new\\x07", "30", "2.053", "-55.1", "yes", "host"]
 
 
+def test_score_tells_of_a_filter(run):
+    assert "The filter note is not null left out 30 rows." in run("score m.npz new.csv --where 'note is not null'")[1]
+
+
 def test_json_holds_the_facts_and_the_rows(run):
     facts = json.loads(run("score m.npz new.csv --no-floor --top 2 --json")[1])
     assert facts["unseen"] == [{"mode": "host", "count": 1, "events": 30, "labels": [["=new\x07", 30]]}]
@@ -93,6 +97,7 @@ def test_a_tensor_in_text_needs_no_labels(run):
         ("score m.npz new.csv -o new.csv", "would overwrite"),
         ("score m.npz 'n*.csv' -o new.csv", "would overwrite"),
         ("score m.npz new.csv -o out.npz", "must end in .csv"),
+        ("score m.npz new.csv --by -1", "by must be"),
         ("score m.npz new.csv --by port", "'ts:hour', 'host'"),
         ("backtrack m.npz old.csv --component 1", "no component 1"),
         ("backtrack m.npz old.csv --component 0 --top 0", "top must be"),

@@ -7,7 +7,9 @@ import numpy as np
 from gpucp.analysis.findings.placing import UNSEEN
 from gpucp.analysis.findings.scores import Scores
 from gpucp.analysis.printing import short
+from gpucp.io.events.summary import event_summary
 from gpucp.labels import label_text
+from gpucp.tensor import SparseTensor
 
 _MOST_LISTED, _MOST_CITED = 1000, 3
 _OTHER_VOLUME = 2  # Times as many events as expected, or as few.
@@ -27,6 +29,7 @@ def score_facts(scores: Scores) -> dict[str, Any]:
         "flagged": int(scores.flagged.sum()),
         "impossible": int((scores.expected == 0).sum()),
         "floor": scores.floor,
+        "filtered": _filtered(scores.tensor),
         "folded_in": folded and {"mode": folded.name, "bins": int((folded.rows == UNSEEN).sum())},
         "unseen": [mode for mode in unseen if mode["count"]],
     }
@@ -62,6 +65,13 @@ def doubts(facts: dict[str, Any]) -> list[str]:
 
 def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'s' * (count != 1)}"
+
+
+def _filtered(tensor: SparseTensor) -> dict[str, Any] | None:
+    """A filter that chose the model's period goes on to hide the next one, so the reader hears of it."""
+    if tensor._recipe is None or not (rows := (summary := event_summary(tensor))["left_out"]["where"]):
+        return None
+    return {"where": summary["where"], "rows": rows}
 
 
 def _unseen_labels(scores: Scores, mode: int) -> dict[str, Any]:

@@ -168,9 +168,7 @@ def test_rows_add_up_to_what_the_cells_explain(modes):
 
 
 def test_a_late_row_that_settles_the_order_of_dates_doubles_nothing(tmp_path):
-    model = with_recipe(
-        {"ts": ["2024-03-04", "2024-03-13"], "host": ["a", "a"], "size": [1, 1]}, ["ts:day", "host"]
-    )
+    model = with_recipe({"ts": ["2024-03-04", "2024-03-13"], "host": ["a", "a"], "size": [1, 1]}, ["ts:day", "host"])
     for name, date in ("a.csv", "04/03/2024"), ("b.csv", "03/04/2024"), ("c.csv", "03/13/2024"):
         (tmp_path / name).write_text(f"ts,host,size\n{date},a,1\n")
     with pytest.warns(UserWarning, match="1 row whose label in 'ts:day'"):
