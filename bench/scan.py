@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     print_header(
-        "Seed", "Component", "Its events", "Scan rows returned", "Other rows returned", "Scan cells",
+        "Seed", "Components", "Scan rows returned", "Other rows returned", "Scan cells",
         "Scan cells on top", "Place of the host", "Place of the port", "Other cells flagged",
     )  # fmt: skip
     for seed in arguments.seeds:
@@ -46,12 +46,14 @@ def _fitted(path: Path, arguments: argparse.Namespace) -> gpucp.CPModel:
     return gpucp.decompose(tensor, arguments.rank, seed=0, device="cpu", progress=False, **options).model
 
 
-def _backtracked(path: Path, model: gpucp.CPModel, flows: pl.DataFrame) -> tuple[int, str, int, int]:
-    """The component that an analyst would pick: the one that is most about the port."""
-    mode = model.mode_names.index("port")
-    component = int(np.argmax(model.factors[mode][list(model.labels[mode]).index(SCANNED_PORT)]))
-    planted = flows["planted"].to_numpy()[gpucp.backtrack(path, model, component)["line"].to_numpy() - 2]
-    return component, f"{model.weights[component]:,.0f}", int(planted.sum()), int((~planted).sum())
+def _backtracked(path: Path, model: gpucp.CPModel, flows: pl.DataFrame) -> tuple[int, int, int]:
+    """The components that an analyst would pick: those that are mostly the port, and mostly any one host."""
+    hosts, ports = map(model.mode_names.index, ("src", "port"))
+    on_port = model.factors[ports][list(model.labels[ports]).index(SCANNED_PORT)]
+    components = np.flatnonzero((on_port > 0.5) & (model.factors[hosts].max(axis=0) > 0.5)).tolist()
+    lines = {line for component in components for line in gpucp.backtrack(path, model, component)["line"]}
+    found = int(flows["planted"].gather([line - 2 for line in lines]).sum())
+    return len(components), found, len(lines) - found
 
 
 def _scored(path: Path, model: gpucp.CPModel, scan: pl.DataFrame) -> tuple[int, int, int, int, int]:

@@ -58,7 +58,7 @@ def label_text(label: Any) -> str:
 def label_key(label: Any) -> Hashable:
     """What two tables must agree on for a label to be the same. The keys of times sort as times do.
 
-    One stray word turns a table's column into text, so 443 must meet "443". Times that are all at midnight become dates.
+    One stray word turns a table's column into text, so 443 must meet "443". Midnight must meet its date too.
     """
     if isinstance(label, str):
         return label

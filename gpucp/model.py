@@ -88,12 +88,8 @@ class CPModel:
         """The mean under the model's loss at each row of `indices`, which is (count, order) and 0-based."""
         cells, _ = checked_coordinates(np.atleast_2d(real_array("indices", indices)), self.shape)
         means = np.empty(len(cells))
-        size = max(1, _CHUNK_ENTRIES // self.rank)
-        for first in range(0, len(cells), size):
-            terms = self.weights
-            for factor, column in zip(self.factors, cells[first : first + size].T, strict=True):
-                terms = terms * factor.take(column, axis=0)
-            means[first : first + size] = terms.sum(axis=1)
+        for part, terms in self._terms(cells):
+            means[part] = terms.sum(axis=1)
         linked: NDArray[np.float64] = self._known_loss().mean(means)
         return linked
 
@@ -134,6 +130,15 @@ class CPModel:
     def to_tensorly(self) -> Any:
         """A copy as a TensorLy `CPTensor`, in the arrays of TensorLy's current back end."""
         return peers.tensorly_cp_tensor(*self._checked_copy())
+
+    def _terms(self, cells: NDArray[Any]) -> Iterator[tuple[slice, NDArray[np.float64]]]:
+        """Each component's value at the cells, for a few of them at a time."""
+        size = max(1, _CHUNK_ENTRIES // self.rank)
+        for first in range(0, len(cells), size):
+            terms, part = self.weights, slice(first, first + size)
+            for factor, column in zip(self.factors, cells[part].T, strict=True):
+                terms = terms * factor.take(column, axis=0)
+            yield part, terms
 
     def _checked_copy(self) -> "CPModel":
         """The attributes can be written to, so what leaves the program is checked again."""

@@ -91,7 +91,8 @@ def _rows(
 
     recipe, dialect = inputs.recipe_and_dialect(model, options)
     picked = pick_rows(source, recipe, dialect, model, partial(component_shares, model, component), least)
-    return picked.rows, _facts("row", picked.used, picked.rows["share"].sum(), picked.total_share, picked.unseen)
+    within = float(picked.rows["share"].sum())
+    return picked.rows, _facts("row", picked.used, within, picked.total_share, picked.unseen)
 
 
 def _facts(unit: str, searched: int, within: float, total: float, unseen: Mapping[str, int]) -> dict[str, Any]:

@@ -60,5 +60,5 @@ def _unseen_modes(scores: Scores, indices: NDArray[Any]) -> pl.Series:
     marks = np.column_stack([scores.unseen(mode)[rows] for mode, rows in enumerate(indices.T)])
     packed = np.packbits(marks, axis=1)
     _, examples, kinds = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], return_index=True, return_inverse=True)
-    names = (", ".join(scores.modes[mode].name for mode in np.flatnonzero(marks[cell])) for cell in examples)
+    names = (", ".join(scores.modes[mode].name for mode in np.flatnonzero(marks[cell]).tolist()) for cell in examples)
     return text_series(text or None for text in names).gather(kinds)
