@@ -17,6 +17,7 @@ from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
 
 UNSEEN = -1
+_OTHER_TIMES = "If it is time, scoring can fit it anew with fold_in= (--fold-in)."
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def _placed(name: str, known: Sequence[Any], labels: Sequence[Any], same_bins: b
         if len(known) != len(labels):
             raise _Mismatch(
                 f"its length is {len(known):,} in the model and {len(labels):,} in the tensor, and there are no "
-                "labels to align it by."
+                f"labels to align it by. {_OTHER_TIMES}"
             )
         borrowed = isinstance(known, range) and labels != range(len(labels))
         return Placed(name, labels if borrowed else known, np.arange(len(known)))
@@ -104,7 +105,8 @@ def _placed(name: str, known: Sequence[Any], labels: Sequence[Any], same_bins: b
         return Placed(name, labels, rows, dated=True, moved=True)
     if not same_bins and (rows == UNSEEN).all():
         raise _Mismatch(
-            f"they share no label. The model's begin with {_quoted(known[0])}, the tensor's with {_quoted(labels[0])}."
+            f"they share no label. The model's begin with {_quoted(known[0])}, the tensor's with {_quoted(labels[0])}. "
+            f"{_OTHER_TIMES}"
         )
     absent = np.setdiff1d(np.arange(len(known)), rows)
     return Placed(name, (*labels, *(known[row] for row in absent.tolist())), np.append(rows, absent), moved=True)
