@@ -37,6 +37,11 @@ SLOW_CASES = (
 )
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Compressed bytes hold the time, and the workers must agree on the names of the tests."""
+    return argname if isinstance(val, bytes) else None
+
+
 def pytest_itemcollected(item):
     if any(re.match(pattern, item.name) for pattern in SLOW_CASES):
         item.add_marker(pytest.mark.slow)

@@ -30,9 +30,9 @@ def planted(setting: Setting) -> None:
     print(f"\n{tensor.nnz:,} nonzeros. The best model is {best.method}'s, and matches the true one at {score:.3f}.")
     figure, (axes,) = setting.figure(1)
     thresholds = np.linspace(0.6, 1, 81)
-    for (method, results), colour in zip(runs.items(), COLOURS, strict=False):
+    for (method, results), colour, dashes in zip(runs.items(), COLOURS, ("-", "-", "--"), strict=False):
         scores = np.array([gpucp.factor_match_score(best.model, result.model) for result in results])
-        axes.plot(thresholds, (scores[:, None] >= thresholds).mean(axis=0), color=colour, label=method)
+        axes.plot(thresholds, (scores[:, None] >= thresholds).mean(axis=0), dashes, color=colour, label=method)
     for threshold in _SIMILAR, _EQUAL:
         axes.axvline(threshold, color="grey", linestyle=":", linewidth=1)
     axes.set(xlabel="t: factor match score with the best model", ylabel="Ψ(t): share of starts", ylim=(-0.02, 1.02))
