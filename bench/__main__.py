@@ -3,22 +3,41 @@
 import argparse
 from collections.abc import Sequence
 
-from bench import auto, events, kernels, least_squares, newton, optima, papers, ranks, report, sampling, speed, startup
+from bench import (
+    auto,
+    events,
+    flows,
+    kernels,
+    least_squares,
+    newton,
+    optima,
+    papers,
+    ranks,
+    report,
+    sampling,
+    scan,
+    score,
+    speed,
+    startup,
+)
 from gpucp import InputError
+
+_ON_TENSORS = speed, kernels, startup, auto, optima, newton, least_squares, sampling
+_ON_THEIR_OWN_DATA = papers, ranks, events, report, flows, scan, score
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     commands = parser.add_subparsers(required=True)
-    for module in speed, kernels, startup, auto, optima, newton, least_squares, sampling, papers, ranks, events, report:
+    for module in *_ON_TENSORS, *_ON_THEIR_OWN_DATA:
         name = module.__name__.removeprefix("bench.").replace("_", "-")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        if module not in (papers, ranks, events, report):
+        if module in _ON_TENSORS:
             command.add_argument(
                 "tensors", nargs="+", help="tensor files, or 'hypersparse' or 'uniform' to generate one"
             )
         command.add_argument("--threads", type=int, default=2)
-        if module not in (startup, events, report):
+        if module not in (startup, events, report, flows, scan, score):
             command.add_argument("--device", default="cpu", help="where gpucp runs: cpu, cuda or cuda:N")
         module.add_arguments(command)
         command.set_defaults(run=module.run)

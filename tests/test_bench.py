@@ -96,3 +96,15 @@ def test_auto_stands_beside_a_baseline_that_is_fitted_once(table, tmp_path):
     (cached,) = (tmp_path / "cache").iterdir()
     cached.write_text("[1e6, 50]")
     assert [(row["All plain, s"], row["Wins"]) for row in table("auto", *flags)] == [("50.0", "1 of 1")]
+
+
+@pytest.mark.slow
+def test_score_gives_a_row_for_each_case(capsys):
+    main(["score", "--nnz", "2000", "--rank", "2", "--rounds", "1"])
+    assert capsys.readouterr().out.splitlines()[-1].startswith("| A new day, folded in |")
+
+
+def test_scan_gives_a_row_for_each_seed(capsys):
+    main(["scan", "--seeds", "3", "--rows", "20000", "--rank", "2", "--max-iter", "2"])
+    seed, *_, host, _, _ = capsys.readouterr().out.splitlines()[-1].strip("|").split("|")
+    assert int(seed) == 3 and int(host) >= 1
