@@ -164,7 +164,8 @@ def test_descent_follows_adams_formulas(open_sampler, shape, rank, dtype):
         np.add.at(sample, tuple(indices.T), weights * values)
         g = exact_gradient(sample, unstack(x, shape), loss)
         first, second = 0.9 * first + 0.1 * g, 0.99 * second + 0.01 * g**2
-        x = np.maximum.reduce([x - rate * scales * first / np.sqrt(second), 0.2 * x, np.minimum(x, 0.1 * scales)])
+        step = np.clip(first / np.sqrt(second), -1.2, 1.2)
+        x = np.maximum.reduce([x - rate * scales * step, 0.2 * x, np.minimum(x, 0.1 * scales)])
     for actual, expected in zip(moved, (x, first, second), strict=True):
         close(sampler.kernels.download(actual), expected, 1e-10 if dtype == "float64" else 1e-4)
 
