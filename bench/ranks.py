@@ -51,7 +51,7 @@ def _planted(source: str, rank: int, seed: int, arguments: argparse.Namespace) -
         return planted_poisson(_SHAPE, rank, arguments.events * rank, seed=seed)[0]
     if source == "gaussian":
         return _noisy_blocks(rank, generator)
-    fitted = gpucp.decompose(tensors.load(source), rank, loss="poisson", seed=seed, tol=1e-5, threads=arguments.threads)
+    fitted = gpucp.decompose(tensors.load(source), rank, method="mu", seed=seed, tol=1e-5, threads=arguments.threads)
     return _drawn_from(fitted.model, generator)
 
 

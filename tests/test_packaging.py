@@ -39,7 +39,7 @@ def test_the_public_names():
     }
     assert set(gpucp.solvers.__all__) == {
         *("ALS", "DGN", "GCPLBFGS", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR"),
-        *("GCPAdam", "GCPAdagrad", "GCPSGD", "Mirror", "Hybrid", "SVDrop"),
+        *("GCPAdam", "GCPAdagrad", "GCPSGD", "Mirror", "Hybrid", "SVDrop", "Search"),
     }
     assert gpucp.multistart.__all__ == ["planted_poisson", "similarity_rate", "success_rate"]
     assert set(gpucp.losses.__all__) == {

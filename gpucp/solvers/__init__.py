@@ -25,6 +25,6 @@ __all__ = [
 ]  # fmt: skip
 
 _IN_ORDER = (
-    Search, ALS, MU, POPT, PDNR, PQNR, QNR, DGN, GCPLBFGS, GGN, GCPAdam, GCPAdagrad, GCPSGD, Mirror, Hybrid, SVDrop,
+    ALS, MU, POPT, PDNR, PQNR, QNR, DGN, GCPLBFGS, GGN, GCPAdam, GCPAdagrad, GCPSGD, Mirror, Hybrid, SVDrop, Search,
 )  # fmt: skip
 base.SOLVERS.update((solver.name, solver) for solver in _IN_ORDER)

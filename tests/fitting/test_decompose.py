@@ -48,12 +48,12 @@ def test_back_ends_and_precisions_agree(method):
 @pytest.mark.parametrize(
     ("array", "options", "expected"),
     [
-        (X, {}, ("mu", "poisson")),
-        (X / 3, {}, ("als", "gaussian")),
-        (-X, {}, ("als", "gaussian")),
-        (X, {"loss": "gaussian"}, ("als", "gaussian")),
-        (X, {"nonnegative": False}, ("als", "gaussian")),
-        (X / 3, {"loss": gpucp.losses.Poisson()}, ("mu", "poisson")),
+        (X, {}, ("search", "poisson")),
+        (X / 3, {}, ("search", "gaussian")),
+        (-X, {}, ("search", "gaussian")),
+        (X, {"loss": "gaussian"}, ("search", "gaussian")),
+        (X, {"nonnegative": False}, ("search", "gaussian")),
+        (X / 3, {"loss": gpucp.losses.Poisson()}, ("search", "poisson")),
     ],
 )
 def test_auto_follows_the_data_and_the_loss(array, options, expected):
@@ -183,7 +183,7 @@ def test_progress_goes_to_stderr_and_only_when_wanted(capsys):
     assert capsys.readouterr() == ("", "")
     decompose(X, 2, max_iter=3, starts=2, progress=True)
     out, err = capsys.readouterr()
-    assert not out and "mu, start 2 of 2" in err and "objective" in err
+    assert not out and "search, start 2 of 2" in err and "objective" in err
 
 
 def test_a_start_is_unchanged_and_its_scaling_does_not_matter(method):

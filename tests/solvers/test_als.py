@@ -28,14 +28,14 @@ def test_matches_pyttb(device, shape):
 def test_recovers_a_noiseless_model(device, nonnegative):
     factors = [f**3 if nonnegative else f - 0.55 for f in dense.random_factors((9, 8, 7), 3, seed=4)]
     array = dense.full(factors)
-    result = gpucp.decompose(array, 3, nonnegative=nonnegative, starts=3, seed=0, device=device)
+    result = gpucp.decompose(array, 3, method="als", nonnegative=nonnegative, starts=3, seed=0, device=device)
     assert (result.method, result.stop_reason) == ("als", "exact")
     np.testing.assert_allclose(dense.model_array(result.model), array, atol=1e-6)
 
 
 def test_hals_ends_where_each_factor_solves_its_nonnegative_problem(device):
     array = dense.planted_counts() - 0.3
-    result = gpucp.decompose(array, 3, nonnegative=True, seed=1, max_iter=400, tol=0, device=device)
+    result = gpucp.decompose(array, 3, method="als", nonnegative=True, seed=1, max_iter=400, tol=0, device=device)
     weights, (a, b, c) = result.model
     design = np.einsum("jr,kr->jkr", b, c).reshape(-1, 3)
     best = [scipy.optimize.nnls(design, row.ravel())[0] for row in array]
@@ -66,5 +66,5 @@ def test_normal_equations_give_the_solution_of_least_norm(rows):
 
 
 def test_nonnegative_fit_of_negative_data_is_the_zero_model(device):
-    result = gpucp.decompose(-np.ones((3, 4, 2)), 2, nonnegative=True, seed=0, device=device)
+    result = gpucp.decompose(-np.ones((3, 4, 2)), 2, method="als", nonnegative=True, seed=0, device=device)
     assert result.model.weights.tolist() == [0, 0] and result.objective == 12 and result.converged

@@ -72,7 +72,7 @@ def test_the_overview_of_a_saved_fit_to_events(tmp_path):
     page = report(tmp_path, gpucp.load_model(tmp_path / "m.npz"), X)
     found, used = facts(page), sum(not row.endswith("d") for row in rows)
     assert (found["Source"], found["Rows"], found["Events"]) == ("log.csv", f"{used} used of 400", str(used))
-    assert (found["Method"], found["Stopped"]) == ("mu", "not converged, reached max_iter")
+    assert (found["Method"], found["Stopped"]) == ("search", "not converged, reached max_iter")
     assert float(found["Objective"]) == pytest.approx(result.objective) and found["Run"].startswith("5 iterations")
     assert len(page.find(".//polyline").get("points").split()) == 6
 
