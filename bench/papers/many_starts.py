@@ -17,14 +17,14 @@ Runs = dict[str, list[gpucp.Result]]
 
 def low_rank_small(setting: Setting) -> None:
     if (tensor := setting.tensor("low-rank-small")) is not None:
-        methods = "mu", "gcp-adam", "hybrid", "svdrop"
+        methods = setting.methods or ("mu", "gcp-adam", "hybrid", "svdrop")
         _table(tensor, _fit_all(setting, tensor, 3, methods, 2 if setting.quick else 2000))
 
 
 def planted(setting: Setting) -> None:
     length, rank, events, starts = (20, 2, 1000, 2) if setting.quick else (1000, 20, 100_000, 100)
     tensor, truth = planted_poisson((length,) * 3, rank, events, seed=0)
-    runs = _fit_all(setting, tensor, rank, ("mu", "gcp-adam", "hybrid"), starts)
+    runs = _fit_all(setting, tensor, rank, setting.methods or ("mu", "gcp-adam", "hybrid"), starts)
     best = _table(tensor, runs)
     score = gpucp.factor_match_score(truth, best.model)
     print(f"\n{tensor.nnz:,} nonzeros. The best model is {best.method}'s, and matches the true one at {score:.3f}.")

@@ -19,6 +19,7 @@ class Setting:
     quick: bool
     threads: int
     device: str
+    methods: tuple[str, ...]  # In the place of the paper's, in the experiments on many starts.
 
     def tensor(self, name: str) -> gpucp.SparseTensor | None:
         if path := min(self.folder.glob(f"{name}.*"), default=None):
