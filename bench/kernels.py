@@ -58,7 +58,7 @@ def _fastest_times(shape: tuple[int, ...], rank: int, rounds: int, kernels: Kern
         lambda: list(kernels.mttkrp_sweep(factors, modes)),
         lambda: matrix.product(direction),
         lambda: kernels.log_ratio_and_phi(factors),
-        lambda: [kernels.phi(factors, mode)(factors[mode]) for mode in modes],
+        lambda: [kernels.updates(factors, mode).run(1) for mode in modes],
         lambda: kernels.line_polynomial(factors, direction),
     ]
     # A launch returns before its kernel has run.

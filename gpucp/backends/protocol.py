@@ -8,11 +8,11 @@ in mode order.
 Rules for all kernels:
 
 - Arrays in and out live on the device and have the back end's `dtype`. A result is a new array, and no
-  argument is changed. Padding and alignment are the back end's own affair.
+  argument is changed, except by the function given to `by_rows`. Padding and alignment are the back end's own affair.
 - A scalar is summed in float64 and stays on the device, so the solver decides when to wait for it.
 - Nothing of size nnz × R is made.
-- A sweep, a Φ function or a `RowProblems` may use the back end's shared workspace, so it is valid only until the
-  next call that is given factors. A `GaussNewton` stays valid.
+- A sweep, an `Updates` or a `RowProblems` may use the back end's shared workspace, so it is valid only until the
+  next call that is given all factors. A `GaussNewton` stays valid.
 - A Poisson kernel raises m to x / `ratio_limit(precision)` where it is lower. That guard follows the data, as a
   fixed epsilon would not, and acts only where the model is as good as zero. For any other loss, f′
   and √f″ are held within that limit.
@@ -52,6 +52,22 @@ class GaussNewton(Protocol):
         """The diagonal of H, stacked, and in float64 because its entries are squares."""
 
 
+class Updates(Protocol):
+    """CP-APR's updates of A_n, with the other factors held. Row k of Φ is Σ over i_n = k of (x / m) π_n(i)."""
+
+    def run(self, steps: int, tolerance: float = 0.0, unit: float = 1.0) -> int:
+        """Up to `steps` times, take Φ and set A_n to A_n Φ, elementwise. Returns the number of updates made.
+
+        It stops before an update where the KKT violation, the largest |min(A_n / unit, 1 − Φ)|, is below `tolerance`.
+        """
+
+    def factor(self) -> Array:
+        """A_n as it is now."""
+
+    def phi(self) -> Array:
+        """The last Φ that was taken."""
+
+
 class RowProblems(Protocol):
     """The Poisson loss of each row of one factor, as a function of that row, with the other factors held.
 
@@ -83,6 +99,18 @@ class Kernels(Protocol):
     def download(self, array: Array) -> NDArray[Any]:
         """A copy on the host, of the same type."""
 
+    def by_rows(self, function: Callable[..., Any], *matrices: Array) -> Any:
+        """The sum of `function`, or None if it returns that, over blocks of the same rows of each matrix.
+
+        It may write to its blocks. This is how dense work on a long factor stays in cache and uses every thread.
+        """
+
+    def normalised(self, factor: Array, norms: Array, previous: Array, negligible: float = 0.0) -> Array:
+        """factor / norms, with the column of `previous` where a norm is 0, and 0 for entries within ±`negligible`.
+
+        `norms` are in float64. A column that died keeps a direction in this way, so that it can come back.
+        """
+
     def model_values(self, factors: Factors, indices: Array) -> Array:
         """m at each row of `indices`, which need not be nonzeros."""
 
@@ -96,8 +124,8 @@ class Kernels(Protocol):
     def sampled_mttkrp(self, factors: Factors, indices: Array, weights: Array) -> Array:
         """Stacked: row k of mode n is Σ w π_n(i) over the samples with i_n = k. They may repeat, in any order."""
 
-    def phi(self, factors: Factors, mode: int) -> Callable[[Array], Array]:
-        """CP-APR's Φ_n as a function of A_n, with the other factors held: row k is Σ over i_n = k of (x / m) π_n(i)."""
+    def updates(self, factors: Factors, mode: int) -> Updates:
+        """Of A_n, from factors[n]."""
 
     def log_ratio(self, factors: Factors) -> Scalar:
         """Σ x log(x / m), the sparse part of the Poisson loss. Infinite if the guard acts at any nonzero."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -28,6 +29,14 @@ class NumpyKernels(HostKernels):
     def at_rank(self, rank: int) -> "NumpyKernels":
         return self
 
+    def by_rows(self, function: Callable[..., Any], *matrices: Array) -> Any:
+        return function(*matrices)
+
+    def normalised(self, factor: Array, norms: Array, previous: Array, negligible: float = 0.0) -> Array:
+        narrow = norms.astype(self.dtype)
+        entries = np.where(narrow == 0, previous, factor / (narrow + (narrow == 0)))
+        return np.where(np.abs(entries) <= negligible, 0, entries)
+
     def model_values(self, factors: Factors, indices: Array) -> Array:
         return self._narrowed(_model_values(factors, indices))
 
@@ -38,14 +47,8 @@ class NumpyKernels(HostKernels):
     def sampled_mttkrp(self, factors: Factors, indices: Array, weights: Array) -> Array:
         return self._narrowed(_stacked_mttkrp(factors, indices, weights))
 
-    def phi(self, factors: Factors, mode: int) -> Callable[[Array], Array]:
-        held = list(factors)
-
-        def phi_at(factor: Array) -> Array:
-            held[mode] = factor
-            return self._narrowed(_mttkrp(held, mode, self.indices, self.ratios(held)))
-
-        return phi_at
+    def updates(self, factors: Factors, mode: int) -> "NumpyUpdates":
+        return NumpyUpdates(self, factors, mode)
 
     def log_ratio(self, factors: Factors) -> Scalar:
         return self._log_sum(self.ratios(factors))
@@ -103,6 +106,26 @@ class NumpyKernels(HostKernels):
 
     def _log_sum(self, ratios: Array) -> Scalar:
         return np.float64(np.inf) if ratios.max() >= _RATIO_LIMIT else self.values @ np.log(ratios)
+
+
+class NumpyUpdates:
+    def __init__(self, kernels: NumpyKernels, factors: Factors, mode: int) -> None:
+        self._kernels, self._factors, self._mode = kernels, list(factors), mode
+
+    def run(self, steps: int, tolerance: float = 0.0, unit: float = 1.0) -> int:
+        factors, mode = self._factors, self._mode
+        for made in range(steps):
+            self._phi = _mttkrp(factors, mode, self._kernels.indices, self._kernels.ratios(factors))
+            if tolerance and np.abs(np.minimum(factors[mode] / unit, 1 - self._phi)).max() < tolerance:
+                return made
+            factors[mode] = factors[mode] * self._phi
+        return steps
+
+    def factor(self) -> Array:
+        return self._kernels._narrowed(self._factors[self._mode].copy())
+
+    def phi(self) -> Array:
+        return self._kernels._narrowed(self._phi.copy())
 
 
 class NumpyGaussNewton:

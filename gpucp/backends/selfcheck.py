@@ -57,7 +57,11 @@ def _results(kernels: Kernels, tensor: SparseTensor, rank: int) -> Iterator[tupl
     yield "model_values", [kernels.model_values(factors, cells)]
     yield "mttkrp", list(kernels.mttkrp_sweep(factors, modes))
     yield "sampled_mttkrp", [kernels.sampled_mttkrp(factors, cells, random(tensor.nnz))]
-    yield "phi", [kernels.phi(factors, mode)(factors[mode]) for mode in modes[:2]]
+    for mode, name in enumerate(("phi", "updates")):
+        updates = kernels.updates(factors, mode)
+        updates.run(1 + mode, 1e-3)
+        yield name, [updates.phi(), updates.factor()]
+    yield "normalised", [kernels.normalised(factors[1], kernels.upload(np.arange(rank) * 0.5), factors[1] * 3)]
     # A model far below the data gives the logarithms one sign, so their sum doesn't cancel.
     small = [factors[0] / (1000 * rank), *factors[1:]]
     yield "log_ratio", [kernels.log_ratio(small)]

@@ -1,6 +1,8 @@
 """CP-ALS, and its nonnegative form by hierarchical ALS (Cichocki and Phan, 2009)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,8 +10,10 @@ from gpucp.backends.protocol import Array, product
 from gpucp.errors import real_number
 from gpucp.losses import Gaussian
 from gpucp.solvers.base import Solver, State
-from gpucp.solvers.normal_equations import improve_nonnegative, solve_normal_equations
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.normal_equations import improve_nonnegative, normal_solver
+from gpucp.solvers.problem import Problem, gram_of
+
+_RowSolver = Callable[[Array, Array], Array]  # From rows of the MTTKRP and of the present factor to those of the next.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,29 +60,46 @@ class ALS(LeastSquaresSolver):
         return ALSState(weights=state.weights, factors=state.factors, objective=state.objective, grams=grams)
 
     def step(self, problem: Problem, state: ALSState) -> ALSState:
-        weights, factors, grams = state.weights, list(state.factors), list(state.grams)
+        xp, weights, factors, grams = problem.xp, state.weights, list(state.factors), list(state.grams)
         sweep = problem.kernels.mttkrp_sweep(factors, problem.free_modes)
         for mode, rhs in zip(problem.free_modes, sweep, strict=False):
-            solve = self._solve_with_ridge if self.ridge else _solve
-            solution = solve(problem, product(grams, without=mode), rhs, factors[mode], weights)
-            norms = problem.xp.sqrt(problem.column_sums([solution.astype(np.float64, copy=False) ** 2])[0])
-            weights, factors[mode] = norms.astype(problem.dtype), problem.normalised(solution, norms, factors[mode])
-            grams[mode] = problem.gram(factors[mode])
+            solve = (self._ridge_solver if self.ridge else _solver)(problem, product(grams, without=mode), weights)
+            solution = xp.empty(rhs.shape, rhs.dtype)
+            gram = problem.kernels.by_rows(partial(_solve_block, solve), solution, rhs, factors[mode])
+            norms = xp.sqrt(gram.diagonal())
+            weights = norms.astype(problem.dtype, copy=False)
+            factors[mode] = problem.kernels.normalised(solution, norms, factors[mode])
+            grams[mode] = _unit_gram(problem, factors[mode], gram, norms)
         # The last MTTKRP already holds ⟨X, M⟩, so the objective needs no pass over the tensor.
         objective = problem.half_squared_error(problem.dot(rhs, solution), norms @ product(grams) @ norms)
         penalty = self.penalty(problem, weights)
         return ALSState(weights=weights, factors=factors, objective=objective, penalty=penalty, grams=grams)
 
-    def _solve_with_ridge(self, problem: Problem, gram: Array, rhs: Array, factor: Array, weights: Array) -> Array:
+    def _ridge_solver(self, problem: Problem, gram: Array, weights: Array) -> _RowSolver:
         """The other free factors carry their share of the weights. The system is scaled back to a unit diagonal."""
         xp, free = problem.xp, len(problem.free_modes)
         carried = xp.abs(weights.astype(np.float64)) ** (2 * (free - 1) / free)
         scale = xp.sqrt(carried / (carried + self.ridge))
         gram, narrow = gram * scale[:, None] * scale + xp.eye(len(gram)) * (1 - scale**2), scale.astype(problem.dtype)
-        return _solve(problem, gram, rhs * narrow, factor, weights / xp.where(narrow > 0, narrow, 1)) * narrow
+        solve = _solver(problem, gram, weights / xp.where(narrow > 0, narrow, 1))
+        return lambda rhs, factor: solve(rhs * narrow, factor) * narrow
 
 
-def _solve(problem: Problem, gram: Array, rhs: Array, factor: Array, weights: Array) -> Array:
+def _unit_gram(problem: Problem, factor: Array, gram: Array, norms: Array) -> Array:
+    """Scaling serves unless a column died. On a GPU, a new product costs less than waiting to find that out."""
+    if problem.kernels.sync_interval == 1 and norms.all():
+        return gram / (norms[:, None] * norms)
+    return problem.gram(factor)
+
+
+def _solver(problem: Problem, gram: Array, weights: Array) -> _RowSolver:
     if problem.nonnegative:
-        return improve_nonnegative(problem.xp, gram, rhs, factor * weights)
-    return solve_normal_equations(problem.xp, gram, rhs)
+        return lambda rhs, factor: improve_nonnegative(problem.xp, gram, rhs, factor * weights)
+    solve = normal_solver(problem.xp, gram, problem.dtype)
+    return lambda rhs, _: solve(rhs)
+
+
+def _solve_block(solve: _RowSolver, out: Array, rhs: Array, factor: Array) -> Array:
+    """The Gram matrix is taken while the rows are in cache, and its diagonal gives the norms."""
+    out[...] = solve(rhs, factor)
+    return gram_of(out)

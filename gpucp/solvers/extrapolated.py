@@ -1,6 +1,8 @@
 """Multiplicative updates with momentum (after Hien, Leplat and Gillis), for the stages of a search."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 from gpucp.backends.protocol import Array
 from gpucp.losses import Poisson
@@ -50,16 +52,27 @@ class Extrapolated(Solver):
 
     @traced("phase", "multiplicative updates")
     def _sweep(self, problem: Problem, state: ExtrapolatedState) -> ExtrapolatedState:
-        xp, weights, factors = problem.xp, state.weights, list(state.factors)
+        kernels, weights, factors = problem.kernels, state.weights, list(state.factors)
         momentum = min(max(state.run / (state.run + 3), _LEAST_MOMENTUM), _MOST_MOMENTUM) if state.run else 0.0
         for mode, (now, before) in enumerate(zip(state.factors, state.previous, strict=True)):
-            ahead = now - before
-            xp.maximum(ahead, 0, out=ahead)
-            ahead *= momentum
-            ahead += now
-            ahead *= weights
-            ahead *= problem.kernels.phi(factors, mode)(ahead)
-            weights = problem.column_sums([ahead])[0].astype(problem.dtype)
-            ahead /= xp.where(weights > 0, weights, 1)
-            factors[mode] = xp.maximum(ahead, state.floors[mode], out=ahead)
+            factors[mode] = problem.xp.empty(now.shape, now.dtype)
+            kernels.by_rows(partial(_look_ahead, problem.xp, momentum, weights), factors[mode], now, before)
+            updates = kernels.updates(factors, mode)
+            updates.run(1)
+            factors[mode] = updates.factor()
+            weights = problem.column_sums([factors[mode]])[0].astype(problem.dtype)
+            norms = problem.xp.where(weights > 0, weights, 1)
+            kernels.by_rows(partial(_scale_down, problem.xp, norms), factors[mode], state.floors[mode])
         return replace(state, weights=weights, factors=factors, previous=state.factors, run=state.run + 1)
+
+
+def _look_ahead(xp: Any, momentum: float, weights: Array, out: Array, now: Array, before: Array) -> None:
+    xp.maximum(xp.subtract(now, before, out=out), 0, out=out)
+    out *= momentum
+    out += now
+    out *= weights
+
+
+def _scale_down(xp: Any, norms: Array, factor: Array, floors: Array) -> None:
+    factor /= norms
+    xp.maximum(factor, floors, out=factor)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,12 @@ from gpucp.tracing import traced
 _CUSTOMARY_LENGTH = 100
 _KAPPA, _KAPPA_TOL, _KKT_TOL = 1e-2, 1e-10, 1e-4
 
-Watcher = Callable[[Array, int], None]  # Is shown a factor, and how many updates it has had.
+
+class Watch(NamedTuple):
+    """`watcher` is called as a mode's updates begin. What it returns is shown the factor after every `stride`."""
+
+    stride: int
+    watcher: Callable[[Factors, int], Callable[[Array], None]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,20 +59,17 @@ class MU(Solver):
     def step(self, problem: Problem, state: MUState) -> MUState:
         return self.sweep(problem, state)
 
-    def sweep(
-        self, problem: Problem, state: MUState, watch: Callable[[Factors, int], Watcher] | None = None
-    ) -> MUState:
+    def sweep(self, problem: Problem, state: MUState, watch: Watch | None = None) -> MUState:
         weights, factors, wants_to_grow = state.weights, list(state.factors), dict(state.wants_to_grow)
-        all_optimal = True
+        # Entries decay geometrically, and arithmetic on denormals is slow.
+        all_optimal, negligible = True, float(np.finfo(problem.dtype).tiny) ** 0.5
         for mode in problem.free_modes:
-            factor = self._lift_zeros(problem, factors[mode], wants_to_grow.get(mode))
-            see = watch(factors, mode) if watch else lambda *_: None
-            factor, phi, optimal = self._update(problem, factors, mode, factor * weights, see)
+            previous = factors[mode]
+            factors[mode] = self._weighted(problem, previous, weights, wants_to_grow.get(mode))
+            factor, phi, optimal = self._update(problem, factors, mode, watch)
             (sums,) = problem.column_sums([factor])
-            factor = problem.normalised(factor, sums, factors[mode])
-            # Entries decay geometrically, and arithmetic on denormals is slow.
-            factor *= factor > np.finfo(problem.dtype).tiny ** 0.5
-            weights, factors[mode], wants_to_grow[mode] = sums.astype(problem.dtype), factor, phi > 1
+            factors[mode] = problem.kernels.normalised(factor, sums, previous, negligible)
+            weights, wants_to_grow[mode] = sums.astype(problem.dtype), phi > 1
             all_optimal &= optimal
         state = replace(
             state,
@@ -87,33 +90,30 @@ class MU(Solver):
         objective = problem.objective(state.weights, factors)
         return replace(state, factors=factors, objective=objective) if objective < state.objective else state
 
-    def _lift_zeros(self, problem: Problem, factor: Array, wants_to_grow: Array | None) -> Array:
-        """The fix for inadmissible zeros."""
+    def _weighted(self, problem: Problem, factor: Array, weights: Array, wants_to_grow: Array | None) -> Array:
+        """`factor` times the weights, after the fix for inadmissible zeros."""
         if wants_to_grow is None:
-            return factor
+            return factor * weights
         scale = min(1.0, _CUSTOMARY_LENGTH / len(factor))
-        kappa = _KAPPA * scale if self.kappa is None else self.kappa
+        kappa = problem.dtype.type(_KAPPA * scale if self.kappa is None else self.kappa)
         kappa_tol = _KAPPA_TOL * scale if self.kappa_tol is None else self.kappa_tol
-        return factor + problem.dtype.type(kappa) * (wants_to_grow & (factor < kappa_tol))
+
+        def lift(out: Array, entries: Array, wanting: Array) -> None:
+            problem.xp.multiply(entries + kappa * (wanting & (entries < kappa_tol)), weights, out=out)
+
+        problem.kernels.by_rows(lift, lifted := problem.xp.empty(factor.shape, problem.dtype), factor, wants_to_grow)
+        return lifted
 
     @traced("phase", "multiplicative updates")
-    def _update(
-        self, problem: Problem, factors: Factors, mode: int, factor: Array, see: Watcher
-    ) -> tuple[Array, Array, bool]:
+    def _update(self, problem: Problem, factors: Factors, mode: int, watch: Watch | None) -> tuple[Array, Array, bool]:
         """The new factor, the last Φ, and whether the factor was optimal as it came."""
-        xp, phi_at = problem.xp, problem.kernels.phi(factors, mode)
-        see(factor, 0)
-        for updates in range(self.inner):
-            phi = phi_at(factor)
-            if problem.may_converge and self._violation(problem, factor, phi) < self._tolerance():
-                return factor, phi, updates == 0
-            factor = xp.multiply(factor, phi, out=factor)
-            see(factor, updates + 1)
-        return factor, phi, False
-
-    def _violation(self, problem: Problem, factor: Array, phi: Array) -> float:
-        events = factor if self.kkt_tol is not None or problem.unit == 1 else factor / problem.unit
-        return float(problem.xp.abs(problem.xp.minimum(events, 1 - phi)).max())
-
-    def _tolerance(self) -> float:
-        return _KKT_TOL if self.kkt_tol is None else self.kkt_tol
+        tolerance, unit = (_KKT_TOL, problem.unit) if self.kkt_tol is None else (self.kkt_tol, 1.0)
+        stride, see = (watch.stride, watch.watcher(factors, mode)) if watch else (self.inner, None)
+        updates, made = problem.kernels.updates(factors, mode), 0
+        for done in range(0, self.inner, stride):
+            made += updates.run(min(stride, self.inner - done), tolerance if problem.may_converge else 0.0, unit)
+            if made < done + stride:
+                break
+            if see:
+                see(updates.factor())
+        return updates.factor(), updates.phi(), made == 0

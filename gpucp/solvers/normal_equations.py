@@ -1,5 +1,6 @@
 """The dense half of a least-squares update: A G = B, where G is an R × R Gram matrix with a unit diagonal."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,18 @@ _HALS_BLOCK = 16
 
 
 @traced("phase", "normal equations")
-def solve_normal_equations(xp: Any, gram: Array, rhs: Array) -> Array:
-    """The solution of least norm. G is singular when the rank is more than the other modes can tell apart."""
-    eps = float(np.finfo(rhs.dtype).eps)
+def normal_solver(xp: Any, gram: Array, dtype: np.dtype[Any]) -> Callable[[Array], Array]:
+    """From rows of B to those of the A of least norm. G is singular when the other modes can't tell R columns apart."""
+    eps = float(np.finfo(dtype).eps)
     inverse = _inverse(xp, gram, largest_entry=eps**-0.4)
     if inverse is not None:
-        return rhs @ inverse.astype(rhs.dtype, copy=False)
+        narrow = inverse.astype(dtype, copy=False)
+        return lambda rhs: rhs @ narrow
     values, vectors = xp.linalg.eigh(gram)
     reliable = values > 16 * eps * values[-1]
+    scales = reliable / xp.where(reliable, values, 1)
     # Applied in two steps: an explicit pseudo-inverse would spread its rounding errors to the large directions.
-    coordinates = (rhs @ vectors) * (reliable / xp.where(reliable, values, 1))
-    return (coordinates @ vectors.T).astype(rhs.dtype, copy=False)
+    return lambda rhs: ((rhs @ vectors * scales) @ vectors.T).astype(dtype, copy=False)
 
 
 def _inverse(xp: Any, gram: Array, largest_entry: float) -> Array | None:

@@ -136,17 +136,23 @@ class Problem:
         return max(float((self.squared_norm + model_squared_norm) / 2 - inner_product), 0.0)
 
     def column_sums(self, factors: Factors) -> list[Array]:
-        # On every device a product is several times faster than a sum down the columns of a tall matrix.
-        return [self.xp.ones(len(factor)) @ factor.astype(np.float64, copy=False) for factor in factors]
+        return [self.kernels.by_rows(self._column_sums, factor) for factor in factors]
 
     def gram(self, factor: Array) -> Array:
-        wide = factor.astype(np.float64, copy=False)
-        return wide.T @ wide
+        return self.kernels.by_rows(gram_of, factor)
 
     def dot(self, a: Array, b: Array) -> Scalar:
-        return a.astype(np.float64, copy=False).ravel() @ b.astype(np.float64, copy=False).ravel()
+        return self.kernels.by_rows(_dot, a, b)
 
-    def normalised(self, factor: Array, norms: Array, previous: Array) -> Array:
-        """`factor / norms`. A column that died takes its `previous` direction, so that it can come back."""
-        dead = (norms == 0).astype(self.dtype)
-        return factor / (norms + dead).astype(self.dtype) + previous * dead
+    def _column_sums(self, block: Array) -> Array:
+        # On every device a product is several times faster than a sum down the columns of a tall matrix.
+        return self.xp.ones(len(block)) @ block.astype(np.float64, copy=False)
+
+
+def gram_of(block: Array) -> Array:
+    wide = block.astype(np.float64, copy=False)
+    return wide.T @ wide
+
+
+def _dot(a: Array, b: Array) -> Scalar:
+    return a.astype(np.float64, copy=False).ravel() @ b.astype(np.float64, copy=False).ravel()

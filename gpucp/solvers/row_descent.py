@@ -74,7 +74,7 @@ class RowSolver(Solver):
             all_optimal &= self._solve(problem, problem.kernels.row_problems(factors, mode), factor)
             (sums,) = problem.column_sums([factor])
             weights = sums.astype(problem.dtype)
-            factors[mode] = problem.normalised(factor.astype(problem.dtype, copy=False), sums, factors[mode])
+            factors[mode] = problem.kernels.normalised(factor.astype(problem.dtype, copy=False), sums, factors[mode])
         # The best overall scale. Unlike a multiplicative update, these steps don't keep Σ m = Σ x.
         weights = (sums * (problem.total / sums.sum())).astype(problem.dtype)
         objective = problem.objective(weights, factors)

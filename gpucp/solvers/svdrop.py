@@ -1,11 +1,13 @@
 """Restarted CP-APR with SVDrop (Myers and Dunlavy, 2023, Algorithms 6.1 and 6.2)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from gpucp.backends.protocol import Array, Factors
 from gpucp.backends.strata import random_key
 from gpucp.errors import InputError, real_number, whole_number
-from gpucp.solvers.mu import MU, MUState, Watcher
+from gpucp.solvers.mu import MU, MUState, Watch
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.unfoldings import RankWatch
 
@@ -40,16 +42,17 @@ class SVDrop(MU):
         if state.restarts >= self.max_restarts:
             return super().step(problem, state)
         try:
-            return self.sweep(problem, state, lambda factors, mode: self._watcher(problem, factors, mode))
+            return self.sweep(problem, state, Watch(self.tau, partial(self._watcher, problem)))
         except _RankDropped:
             fresh = problem.random_start(random_key(state.key, 0))
             return self.start(problem, replace(fresh, restarts=state.restarts + 1, settled=False))
 
-    def _watcher(self, problem: Problem, factors: Factors, mode: int) -> Watcher:
+    def _watcher(self, problem: Problem, factors: Factors, mode: int) -> Callable[[Array], None]:
         watch = RankWatch(problem, factors, mode)
 
-        def see(factor: Array, updates: int) -> None:
-            if updates % self.tau == 0 and watch.fall(factor) > self.gamma:
+        def see(factor: Array) -> None:
+            if watch.fall(factor) > self.gamma:
                 raise _RankDropped
 
+        see(factors[mode])
         return see

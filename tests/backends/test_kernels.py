@@ -58,9 +58,10 @@ def check_every_kernel(build, array, rank, dtype):
         agrees(result, dense.mttkrp(array, factors, mode))
     phis = [dense.mttkrp(array / model, factors, mode) for mode in modes]
     for mode in modes:
-        phi_at = kernels.phi(on_device, mode)
-        agrees(phi_at(on_device[mode]), phis[mode])
-        agrees(phi_at(on_device[mode] * 2), phis[mode] / 2)
+        updates = kernels.updates([f * 2 if n == mode else f for n, f in enumerate(on_device)], mode)
+        assert updates.run(1) == 1
+        agrees(updates.phi(), phis[mode] / 2)
+        agrees(updates.factor(), factors[mode] * phis[mode])
     terms = array[nonzero] * np.log(array / model, where=nonzero, out=np.zeros(array.shape))[nonzero]
     total, stacked = kernels.log_ratio_and_phi(on_device)
     for scalar in total, kernels.log_ratio(on_device):
@@ -155,6 +156,58 @@ def test_every_loss(backend, loss, dtype):
     agrees(matrix.diagonal(), (weights @ jacobian**2).reshape(-1, 5))
     agrees(
         matrix.product(kernels.upload(direction)), (weights * (jacobian @ direction.ravel()) @ jacobian).reshape(-1, 5)
+    )
+
+
+@pytest.mark.parametrize("unit", [1.0, 0.01])
+@pytest.mark.parametrize("needed", [0, 1, 5, 7, 12])
+def test_updates_stop_at_the_first_factor_that_passes_the_kkt_test(backend, needed, unit):
+    array, mode = dense.random_counts((7, 6, 9)) * unit, 1
+    factors = dense.random_factors(array.shape, 3)
+    factors = [f * 50 * unit if n == mode else f / f.sum(axis=0) for n, f in enumerate(factors)]
+    kernels, path = backend(as_tensor(array), 3, "float64"), []
+    updates = kernels.updates(list(map(kernels.upload, factors)), mode)
+    for _ in range(13):
+        phi = dense.mttkrp(array / dense.full(factors), factors, mode)
+        path.append((np.abs(np.minimum(factors[mode] / unit, 1 - phi)).max(), factors[mode], phi))
+        factors[mode] = factors[mode] * phi
+    tolerance = path[needed][0] * (1 + 1e-9)
+    expected = min(step for step, (violation, _, _) in enumerate(path) if violation < tolerance)
+    assert expected == needed and updates.run(20, tolerance, unit) == needed
+    np.testing.assert_allclose(kernels.download(updates.factor()), path[needed][1], rtol=1e-11)
+    np.testing.assert_allclose(kernels.download(updates.phi()), path[needed][2], rtol=1e-11)
+    assert updates.run(1) == 1
+    np.testing.assert_allclose(kernels.download(updates.factor()), path[needed][1] * path[needed][2], rtol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("rows", [1, 700])
+def test_normalising_keeps_dead_columns_and_drops_negligible_entries(backend, rows, dtype):
+    kernels, norms = backend(as_tensor(np.eye(2)), 5, dtype), np.array([2, 0, 0.5, 0, 8.0])
+    factor, previous = np.random.default_rng(0).normal(size=(2, rows, 5)).astype(dtype)
+    expected = np.column_stack([previous[:, r] if norm == 0 else factor[:, r] / norm for r, norm in enumerate(norms)])
+    for negligible in 0.0, 0.25:
+        result = kernels.download(kernels.normalised(*map(kernels.upload, (factor, norms, previous)), negligible))
+        assert result.dtype == dtype
+        np.testing.assert_array_equal(result, expected * (np.abs(expected) > negligible))
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (50_001, 7), (300_000,), (3, 100_000)])
+def test_work_by_rows_reaches_every_row_once(backend, shape):
+    kernels, numbers = (
+        backend(as_tensor(np.eye(2)), 1, "float64"),
+        np.arange(np.prod(shape), dtype=float).reshape(shape),
+    )
+    given, out = kernels.upload(numbers), kernels.upload(np.ones(shape))
+
+    def divide(block, by):
+        block[...] = block / by
+
+    with np.errstate(divide="ignore"):  # Which must hold in every thread.
+        assert kernels.by_rows(divide, out, given[::-1]) is None
+        np.testing.assert_array_equal(kernels.download(out), 1 / numbers[::-1])
+    np.testing.assert_array_equal(
+        kernels.download(kernels.by_rows(lambda a: a.sum(axis=0), given)), numbers.sum(axis=0)
     )
 
 
@@ -292,8 +345,7 @@ def test_float32_survives_products_of_small_entries(any_device, order, entry):
     tensor = SparseTensor(np.arange(3)[:, None].repeat(order, axis=1), [1, 2, 3], (size,) * order)
     kernels = open_kernels(tensor, 1, any_device, np.dtype("float32"), 1)
     factors = [kernels.upload(np.full((size, 1), entry, "float32"))] * order
-    np.testing.assert_allclose(
-        kernels.download(kernels.phi(factors, 0)(factors[0]))[:3, 0], tensor.values / entry, 1e-5
-    )
+    (updates := kernels.updates(factors, 0)).run(1)
+    np.testing.assert_allclose(kernels.download(updates.phi())[:3, 0], tensor.values / entry, 1e-5)
     diagonal = kernels.download(kernels.gauss_newton(factors).diagonal())
     np.testing.assert_allclose(diagonal[:3, 0], tensor.values / entry**2, rtol=1e-5)

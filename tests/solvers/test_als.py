@@ -4,7 +4,7 @@ import pyttb
 import scipy.optimize
 
 import gpucp
-from gpucp.solvers.normal_equations import improve_nonnegative, solve_normal_equations
+from gpucp.solvers.normal_equations import improve_nonnegative, normal_solver
 from tests import dense
 
 
@@ -61,7 +61,7 @@ def test_normal_equations_give_the_solution_of_least_norm(rows):
     generator = np.random.default_rng(0)
     design, data = generator.normal(size=(rows, 6)), generator.normal(size=(4, rows))
     design /= np.linalg.norm(design, axis=0)
-    solution = solve_normal_equations(np, design.T @ design, data @ design)
+    solution = normal_solver(np, design.T @ design, data.dtype)(data @ design)
     np.testing.assert_allclose(solution, np.linalg.lstsq(design, data.T)[0].T, atol=1e-10)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import groupby
 from operator import call
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,7 +15,8 @@ from gpucp.backends.cpu.library import library
 from gpucp.backends.cpu.line import LinePass
 from gpucp.backends.cpu.planning import make_plan
 from gpucp.backends.cpu.sampler import CpuSampler
-from gpucp.backends.cpu.threads import share_out
+from gpucp.backends.cpu.threads import share_out, sum_over_blocks
+from gpucp.backends.cpu.updates import Factor, Schedule
 from gpucp.backends.cpu.workspace import NO_TARGETS, Workspace
 from gpucp.backends.host import HostKernels
 from gpucp.backends.protocol import Array, Factors, Scalar
@@ -56,6 +58,16 @@ class CpuKernels(HostKernels):
     def at_rank(self, rank: int) -> "CpuKernels":
         return CpuKernels(self._tensor, rank, self.dtype, self.work.threads, self.layout.plan)
 
+    def by_rows(self, function: Callable[..., Any], *matrices: Array) -> Any:
+        return sum_over_blocks(function, matrices, self.work.threads)
+
+    def normalised(self, factor: Array, norms: Array, previous: Array, negligible: float = 0.0) -> Array:
+        work = self.work
+        factor, norms, previous = (np.ascontiguousarray(a, work.precision) for a in (factor, norms, previous))
+        out = np.empty(factor.shape, work.precision)
+        work.by_rows(work.code.normalise, len(out), factor, norms, previous, work.precision.type(negligible), out)
+        return self._narrowed(out)
+
     def model_values(self, factors: Factors, indices: Array) -> Array:
         work, values = self.work, np.empty(len(indices), self.dtype)
         work.put_all(work.pool, factors)
@@ -92,18 +104,9 @@ class CpuKernels(HostKernels):
             work.sampled_pass(self._pool_rows(indices), np.require(weights, work.precision, ["C", "W"]))
         )
 
-    def phi(self, factors: Factors, mode: int) -> Callable[[Array], Array]:
-        work, side = self.work, self.layout.side_of(mode)
-        position = side.modes.index(mode)
-        targets = side.outputs.targets.only(position)
-        self._load(factors, side)
-
-        def phi_at(factor: Array) -> Array:
-            work.put(work.pool, mode, factor)
-            work.poisson_pass(side, work.pool, targets)
-            return self._narrowed(work.collect(side.outputs, position))
-
-        return phi_at
+    def updates(self, factors: Factors, mode: int) -> "CpuUpdates":
+        self._load(factors, self.layout.side_of(mode))
+        return CpuUpdates(self, mode)
 
     def log_ratio(self, factors: Factors) -> Scalar:
         work = self.work
@@ -129,7 +132,7 @@ class CpuKernels(HostKernels):
 
     def line_polynomial(self, factors: Factors, direction: Array) -> Array:
         self.work.put_all(self.work.pool, factors)
-        self.tangents[: len(direction), : self.work.rank] = direction
+        self.work.put_stacked(self.tangents, direction)
         return self._line.coefficients(self.tangents)
 
     def row_problems(self, factors: Factors, mode: int) -> row_launches.CpuRowProblems:
@@ -156,6 +159,27 @@ class CpuKernels(HostKernels):
         self.work.fill_tables(self.work.pool, [side for side in self.layout.sides if side is not walked])
 
 
+class CpuUpdates:
+    def __init__(self, kernels: CpuKernels, mode: int) -> None:
+        self._kernels, self._work, self._side = kernels, kernels.work, kernels.layout.side_of(mode)
+        self._position = self._side.modes.index(mode)
+        rows = self._work.rows_of(self._work.pool, mode)
+        self._factor = Factor(rows, self._work.rank, self._side.outputs.sources[self._position])
+
+    def run(self, steps: int, tolerance: float = 0.0, unit: float = 1.0) -> int:
+        schedule = Schedule(steps, float(tolerance), float(unit), np.zeros(steps, np.bool_))
+        return self._work.update_pass(self._side, self._position, self._factor, schedule)
+
+    def factor(self) -> Array:
+        rows = self._factor.rows[:, : self._work.rank]
+        out = self._work.new_result(len(rows))
+        self._kernels.by_rows(np.copyto, out, rows)
+        return self._kernels._narrowed(out)
+
+    def phi(self) -> Array:
+        return self._kernels._narrowed(self._work.collect(self._side.outputs, self._position))
+
+
 class CpuGaussNewton:
     """Keeps the factors and one number per nonzero, √f″, and recomputes the rest in each product."""
 
@@ -171,7 +195,9 @@ class CpuGaussNewton:
             return
         work.poisson_pass(work.lead, self._pool, NO_TARGETS, ratios=self._roots)
         real = slice(work.layout.nnz)
-        self._roots[real] /= np.sqrt(work.lead.values[real], out=work.per_nonzero[real])
+        kernels.by_rows(
+            lambda roots, x: np.copyto(roots, roots / np.sqrt(x)), self._roots[real], work.lead.values[real]
+        )
 
     def product(self, direction: Array) -> Array:
         work = self._work
@@ -183,13 +209,17 @@ class CpuGaussNewton:
 
     def diagonal(self) -> Array:
         wide = self._kernels.wide_work
-        np.square(self._pool[:, : wide.rank], out=wide.pool[:, : wide.rank], dtype=np.float64)
-        np.square(self._roots, out=wide.per_nonzero, dtype=np.float64)
+        self._kernels.by_rows(_put_squares, wide.pool[:, : wide.rank], self._pool[:, : wide.rank])
+        self._kernels.by_rows(_put_squares, wide.per_nonzero, self._roots)
         wide.mttkrp_pass(wide.lead, wide.per_nonzero, wide.pool)
         return wide.finish_all_modes(wide.per_nonzero, wide.pool)
 
     def _tangents(self, direction: Array) -> Array:
         work, tangents = self._work, self._kernels.tangents
-        tangents[: len(direction), : work.rank] = direction
+        work.put_stacked(tangents, direction)
         work.fill_tangent_tables(self._pool, tangents, work.layout.sides[1:])
         return tangents
+
+
+def _put_squares(out: Array, numbers: Array) -> None:
+    np.square(numbers, out=out, dtype=np.float64)

@@ -7,7 +7,7 @@ from typing import Any
 import numba
 from numba import types
 
-from gpucp.backends.cpu import descent, draws, losses, mirroring, passes, polynomials, row_systems, samples
+from gpucp.backends.cpu import descent, draws, losses, mirroring, passes, polynomials, row_systems, samples, updates
 from gpucp.backends.cpu.compiling import compile_kernel
 from gpucp.backends.cpu.layout import Sources, Targets, Walk
 from gpucp.backends.sampler import Descent
@@ -39,7 +39,7 @@ class Library:
         self._precision, self._real = precision, getattr(numba, precision)
         real, kernel, numbers = self._real, self._kernel, types.uint32[::1]
         vector, matrix, scratch = real[::1], real[:, ::1], real[:, :, ::1]
-        walk, targets = _WALK, _TARGETS
+        walk, targets, sources = _WALK, _TARGETS, _record(Sources, _SIZES, numbers)
         self.mttkrp = kernel(passes.mttkrp_pass, _SIZE, walk, vector, numbers, matrix, scratch, targets, matrix)
         self.poisson = kernel(
             passes.poisson_pass, _SIZE, walk, vector, matrix, scratch, real, types.boolean, vector, targets, matrix
@@ -50,7 +50,13 @@ class Library:
         self.contract = kernel(passes.contract_pass, _SIZE, _SIZES, matrix, matrix, targets, matrix)
         self.fill_table = kernel(passes.fill_table, _SIZE, _SIZE, _COORDS, matrix, matrix)
         self.fill_tangent_table = kernel(passes.fill_tangent_table, _SIZE, _SIZE, _COORDS, _SIZE, matrix, matrix)
-        self.collect = kernel(passes.collect, _SIZE, _SIZE, _record(Sources, _SIZES, numbers), matrix, matrix)
+        self.collect = kernel(passes.collect, _SIZE, _SIZE, sources, matrix, matrix)
+        factor = _record(updates.Factor, matrix, _SIZE, sources)
+        schedule = _record(updates.Schedule, _SIZE, _REAL, _REAL, types.boolean[::1])
+        phi = walk, vector, matrix, scratch, real, targets, matrix
+        self.update = kernel(updates.update_pass, _SIZE, _TABLE, *phi, factor, schedule)
+        given = matrix.copy(readonly=True)
+        self.normalise = kernel(passes.normalise, _SIZE, _SIZE, given, vector, given, real, matrix)
 
     @cached_property
     def sampled(self) -> Callable[..., Any]:

@@ -204,3 +204,19 @@ def collect(first: int, last: int, sources: Sources, partial: Array, out: Array)
             term = shift(pointer(partial), slots[source] * width)
             for column in range(rank):
                 result[column] += term[column]
+
+
+def normalise(
+    first: int, last: int, factor: Array, norms: Array, previous: Array, negligible: float, out: Array
+) -> None:
+    """Rows of `Kernels.normalised`."""
+    rank, divisors = out.shape[1], pointer(norms)
+    for row in range(first, last):
+        given, result = shift(pointer(factor), row * rank), shift(pointer(out), row * rank)
+        for column in range(rank):
+            entry = given[column] / divisors[column]
+            result[column] = 0 if abs(entry) <= negligible else entry
+    for column in range(rank):
+        for row in range(first, last if divisors[column] == 0 else first):
+            entry = pointer(previous)[row * rank + column]
+            pointer(out)[row * rank + column] = 0 if abs(entry) <= negligible else entry

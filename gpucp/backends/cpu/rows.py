@@ -14,6 +14,7 @@ from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.vectors import (
     at_most,
     lanes,
+    leading,
     load,
     load_four,
     prefetch,
@@ -139,6 +140,50 @@ def divide_by_dots(
             prefetch(values, j + _AHEAD)
             a, b, c, d = _four_products(width, row, table, shift(rows, j))
             store(out, j, at_most(load_four(values, j) / totals(a, b, c, d), limit))
+            j += 4
+        j = end
+
+
+@partial(helper, forceinline=True)
+def _add_four(width: int, weights: Pointer, table: Pointer, rows: Pointer, out: Pointer) -> None:
+    """out += four rows of `table`, each times its weight."""
+    v0, v1 = shift(table, rows[0] * width), shift(table, rows[1] * width)
+    v2, v3 = shift(table, rows[2] * width), shift(table, rows[3] * width)
+    a, b = splat(table, weights[0], 1), splat(table, weights[1], 1)
+    c, d = splat(table, weights[2], 1), splat(table, weights[3], 1)
+    column = 0
+    while column < width:
+        term = a * load(v0, column, 1) + b * load(v1, column, 1) + c * load(v2, column, 1) + d * load(v3, column, 1)
+        store(out, column, load(out, column, 1) + term)
+        column += lanes(table)
+
+
+@row_loop
+def sum_ratios(
+    width: int,
+    own: Pointer,
+    table: Pointer,
+    rows: Pointer,
+    values: Pointer,
+    ends: Pointer,
+    segments: int,
+    limit: float,
+    ratios: Pointer,
+    out: Pointer,
+) -> None:
+    """`divide_by_dots` and then `sum_segments`, four items at a time, while their rows are in the nearest cache."""
+    j = 0
+    for segment in range(segments):
+        row, total, end = shift(own, segment * width), shift(out, segment * width), int(np.intp(ends[segment]))
+        column = 0
+        while column < width:
+            store(total, column, splat(own, 0.0, 1))
+            column += lanes(own)
+        while j < end:
+            prefetch(values, j + _AHEAD)
+            a, b, c, d = _four_products(width, row, table, shift(rows, j))
+            store(ratios, j, leading(at_most(load_four(values, j) / totals(a, b, c, d), limit), end - j))
+            _add_four(width, shift(ratios, j), table, shift(rows, j), total)
             j += 4
         j = end
 

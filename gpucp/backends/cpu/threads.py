@@ -6,11 +6,19 @@ choosing one would change it for the whole process. Plain threads have none of t
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from gpucp.tracing import traced
+
+_BLOCK_ENTRIES = 2**15  # A few such blocks fit a core's own cache.
+_BLOCKS_PER_THREAD = 2  # Less work than this doesn't pay for waking a thread.
 
 
 class _Pool:
@@ -69,3 +77,22 @@ def share_out(kernel: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> l
         if isinstance(result, Exception):
             raise result
     return [results[part] for part in range(len(calls))]
+
+
+def sum_over_blocks(function: Callable[..., Any], arrays: Sequence[NDArray[Any]], threads: int) -> Any:
+    """As `Kernels.by_rows`. NumPy releases the GIL for all but the smallest operations."""
+    rows, blocks = len(arrays[0]), arrays[0].size // _BLOCK_ENTRIES
+    if blocks < 2:
+        return function(*arrays)
+    cuts, errors = even_cuts(rows, min(blocks, rows)), np.geterr()
+
+    def own_sum(first: int, last: int) -> Any:
+        with np.errstate(**errors):  # Each thread has its own setting.
+            return _total(function(*[a[start:end] for a in arrays]) for start, end in pairwise(cuts[first : last + 1]))
+
+    parts = max(1, min(threads, (len(cuts) - 1) // _BLOCKS_PER_THREAD))
+    return _total(share_out(own_sum, list(pairwise(even_cuts(len(cuts) - 1, parts)))))
+
+
+def _total(terms: Iterable[Any]) -> Any:
+    return reduce(lambda total, term: None if term is None else total + term, terms)

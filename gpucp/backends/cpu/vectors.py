@@ -154,6 +154,21 @@ def at_most(_: Any, vector: Any, limit: Any) -> Any:
 
 
 @intrinsic
+def leading(_: Any, vector: Any, count: Any) -> Any:
+    """The first `count` lanes of a vector of four, and zeros in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(vector.element.bitwidth), 4)
+        limit = builder.insert_element(kind(None), builder.trunc(args[1], kind.element), _INT32(0))
+        kept = builder.icmp_signed("<", kind([0, 1, 2, 3]), _shuffle(builder, limit, limit, [0] * 4))
+        return cgutils.pack_array(
+            builder, [builder.select(kept, builder.extract_value(args[0], 0), vector.piece(None))]
+        )
+
+    return vector(vector, types.int64), emit
+
+
+@intrinsic
 def prefetch(_: Any, base: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])

@@ -13,7 +13,9 @@ from gpucp.backends.cpu.library import library
 from gpucp.backends.cpu.passes import SCRATCH_BLOCKS
 from gpucp.backends.cpu.planning import padded_width, useful_threads
 from gpucp.backends.cpu.rows import OVERRUN
-from gpucp.backends.cpu.threads import even_cuts, run_together
+from gpucp.backends.cpu.teams import new_board
+from gpucp.backends.cpu.threads import even_cuts, run_together, sum_over_blocks
+from gpucp.backends.cpu.updates import Factor, Schedule
 from gpucp.backends.cpu.vectors import LINE_BYTES
 from gpucp.backends.protocol import Factors, ratio_limit, unstack
 from gpucp.losses import Loss, kernel_code
@@ -46,7 +48,13 @@ class Workspace:
         return np.empty((rows, self.rank), self.precision)
 
     def put(self, pool: Array, mode: int, factor: Array) -> None:
-        pool[self.layout.offsets[mode] : self.layout.offsets[mode + 1], : self.rank] = factor
+        sum_over_blocks(np.copyto, (self.rows_of(pool, mode)[:, : self.rank], factor), self.threads)
+
+    def put_stacked(self, pool: Array, stacked: Array) -> None:
+        sum_over_blocks(np.copyto, (pool[: len(stacked), : self.rank], stacked), self.threads)
+
+    def rows_of(self, pool: Array, mode: int) -> Array:
+        return pool[self.layout.offsets[mode] : self.layout.offsets[mode + 1]]
 
     def put_all(self, pool: Array, factors: Factors) -> None:
         for mode, factor in enumerate(factors):
@@ -90,6 +98,13 @@ class Workspace:
         kept = self.per_nonzero[:0] if ratios is None else ratios
         arguments = side.walk, side.values, pool, self._scratch, self._limit, with_log, kept, targets, self._slots
         return np.float64(sum(self.by_parts(self.code.poisson, *arguments)))
+
+    def update_pass(self, side: Side, position: int, factor: Factor, schedule: Schedule) -> int:
+        phi = side.walk, side.values, self.pool, self._scratch, self._limit, side.outputs.targets.only(position)
+        made: int = self.by_parts(
+            self.code.update, new_board(self.layout.plan.parts), *phi, self._slots, factor, schedule
+        )[0]
+        return made
 
     def loss_pass(self, loss: Loss, pool: Array, kept: Array, targets: Targets) -> np.float64:
         arguments = self.lead.values, pool, self._scratch, *kernel_code(loss), float(self._limit), kept, targets

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from gpucp.backends.cuda import row_systems
 from gpucp.backends.cuda.resident import upload
 from gpucp.backends.cuda.sampler import CudaSampler
+from gpucp.backends.cuda.updates import CudaUpdates
 from gpucp.backends.cuda.workspace import Workspace
 from gpucp.backends.precision import narrowed
 from gpucp.backends.protocol import Array, Factors, Scalar, unstack
@@ -50,6 +51,16 @@ class CudaKernels:
         host: NDArray[Any] = array.get()
         return host
 
+    def by_rows(self, function: Callable[..., Any], *matrices: Array) -> Any:
+        return function(*matrices)
+
+    def normalised(self, factor: Array, norms: Array, previous: Array, negligible: float = 0.0) -> Array:
+        work, contiguous = self.work, self.xp.ascontiguousarray
+        matrices = {"factor": contiguous(factor, work.precision), "previous": contiguous(previous, work.precision)}
+        out = self.xp.empty(factor.shape, work.precision)
+        work.by_entries("normalise", out, **matrices, norms=contiguous(norms), negligible=negligible, out=out)
+        return narrowed(out, self.dtype)
+
     def model_values(self, factors: Factors, indices: Array) -> Array:
         work = self._loaded(factors)
         values = self.xp.empty(len(indices), work.precision)
@@ -75,16 +86,8 @@ class CudaKernels:
             work.program.launch("sampled_mttkrp", grid, **samples, pool=work.pool, out=stacked)
         return narrowed(stacked, self.dtype)
 
-    def phi(self, factors: Factors, mode: int) -> Callable[[Array], Array]:
-        work = self._loaded(factors)
-
-        def phi_at(factor: Array) -> Array:
-            work.put(work.pool, mode, factor)
-            sums = work.new_sums(mode)
-            work.sum_rows("poisson_phi", mode, sums, values=work.values, pool=work.pool, limit=work.limit)
-            return narrowed(sums, self.dtype)
-
-        return phi_at
+    def updates(self, factors: Factors, mode: int) -> CudaUpdates:
+        return CudaUpdates(self._loaded(factors), mode, self.dtype, self.sync_interval)
 
     def log_ratio(self, factors: Factors) -> Scalar:
         work = self._loaded(factors)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucp.backends.cuda.launching import Program
 from gpucp.backends.cuda.resident import make_resident
-from gpucp.backends.cuda.sources import variant_for
+from gpucp.backends.cuda.sources import BLOCK, variant_for
 from gpucp.backends.protocol import Array, Factors, Scalar, ratio_limit, unstack
 from gpucp.losses import Loss, kernel_code
 from gpucp.tensor import SparseTensor
@@ -61,6 +61,11 @@ class Workspace:
         run = -(-wanted // lanes) * lanes
         arguments = {"coords": coords, "first_rows": self.tensor.first_rows, "count": count, "run": run, **more}
         return Pass(-(-count // (groups * run)), arguments)
+
+    def by_entries(self, kernel: str, like: Array, **arguments: Any) -> None:
+        """A kernel of `factors.cu`, over as many entries as `like` has."""
+        blocks = min(-(-like.size // BLOCK), self.enough_blocks)
+        self.program.launch(kernel, (blocks,), count=like.size, rank=like.shape[1], **arguments)
 
     def walk(self, kernel: str, **arguments: Any) -> None:
         self.program.launch(kernel, (self._whole.blocks,), **self._whole.arguments, **arguments)

@@ -67,8 +67,8 @@ class Search(Solver):
             state = self._next_stage(problem, state) if state.stages[1:] else self._next_round(problem, state)
         if not state.stages:
             trial = _moves(problem, state.key).polish.step(problem, state.trial)
-            ending = {"converged": trial.converged, "settled": trial.settled, "ended": trial.ended}
-            return replace(_showing(state, trial), trial=trial, **ending)
+            state = replace(state, trial=trial, converged=trial.converged, settled=trial.settled, ended=trial.ended)
+            return _showing(state, trial)
         rank, (solver, _) = state.stages[0]
         trial = solver.step(problem.at_rank(rank), state.trial)
         state = replace(state, trial=trial, done=state.done + 1, settled=False)
