@@ -95,6 +95,12 @@ def test_a_seed_repeats_and_devices_agree(kind, device):
     assert first.objective == pytest.approx(decompose(X, 3, device="numpy", **options).objective, rel=1e-6)
 
 
+def test_the_polish_ends_when_the_objective_stops_falling():
+    result = decompose(X, 2, method=Search(rounds=0), loss="gaussian", seed=0)
+    gains = -np.diff([record.objective for record in result.history]) / result.objective
+    assert result.converged and (gains < 1e-11).sum() <= 3
+
+
 def test_it_finds_a_planted_model_that_single_starts_miss():
     planted, truth = planted_poisson((60,) * 3, 12, 30_000, seed=1)
     optimum = decompose(planted, 12, method="mu", init=truth).objective

@@ -1,5 +1,6 @@
 """Adding and dropping the components of a least-squares model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,18 +8,30 @@ from numpy.typing import NDArray
 
 from gpucp.backends.protocol import product
 from gpucp.solvers.als import ALS
-from gpucp.solvers.dgn import DGN
+from gpucp.solvers.dgn import DGN, DGNState
 from gpucp.solvers.hybrid import Hybrid
+from gpucp.solvers.problem import Problem
 from gpucp.solvers.search.moves import Fit, Model, Moves
 
 _RIDGE = 1e-9  # Keeps a singular Gram matrix invertible. A component that others can replace then costs nothing.
 _TINY = 1e-300
+_LEAST_GAIN = 1e-8
+
+
+class _BriefDGN(DGN):
+    """At an optimum its steps go on for ever, made of rounding errors. This one hands over there."""
+
+    def step(self, problem: Problem, state: DGNState) -> DGNState:
+        stepped = super().step(problem, state)
+        gain = state.objective - stepped.objective
+        done = stepped.settled and gain <= _LEAST_GAIN * stepped.objective + problem.noise
+        return replace(stepped, converged="tol") if done else stepped
 
 
 class SquareMoves(Moves):
     first, grown, shrinking = Fit(ALS(), 10), Fit(ALS(), 6), Fit(ALS(), 2)
     shrunk = Fit(Hybrid(first=ALS(), first_iter=2, second=DGN()), 10)
-    polish = Hybrid(first=DGN(cg_steps=15), first_iter=100, second=ALS())
+    polish = Hybrid(first=_BriefDGN(cg_steps=15), first_iter=100, second=ALS())
 
     def grow(self, model: Model, rank: int) -> Model:
         """New components are random, and of weight zero."""

@@ -35,9 +35,10 @@ def test_fits_agree_with_numpy(cupy, name, dtype, tolerance):
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", ["poisson", "gaussian"])
 def test_a_search_agrees_with_numpy(cupy, loss):
-    options = {"method": Search(rounds=3), "loss": loss, "seed": 0, "max_iter": 68}
+    options = {"method": Search(rounds=3), "loss": loss, "seed": 0}
     exact, result = (decompose(COUNTS, 2, device=device, **options) for device in ("numpy", "cuda"))
     assert result.converged and result.objective == pytest.approx(exact.objective, rel=1e-6)
+    assert result.iterations == pytest.approx(exact.iterations, abs=2)
 
 
 @pytest.mark.parametrize("name", ["adam", "mirror"])
