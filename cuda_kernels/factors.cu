@@ -28,13 +28,12 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
   }
 }
 
-// As `Kernels.normalised`.
+// As `Kernels.normalised`, in place.
 extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
-    normalise(long long count, int rank, const real* factor, const double* norms, const real* previous, real negligible,
-              real* out) {
+    normalise(long long count, int rank, real* factor, const double* norms, const real* previous, real negligible) {
   for (offset at = first_entry(); at < count; at += all_threads()) {
     const real norm = real(norms[at % rank]);
     const real entry = norm == 0 ? previous[at] : factor[at] / norm;
-    out[at] = entry <= negligible && -entry <= negligible ? real(0) : entry;
+    factor[at] = entry <= negligible && -entry <= negligible ? real(0) : entry;
   }
 }

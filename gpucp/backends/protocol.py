@@ -8,7 +8,7 @@ in mode order.
 Rules for all kernels:
 
 - Arrays in and out live on the device and have the back end's `dtype`. A result is a new array, and no
-  argument is changed, except by the function given to `by_rows`. Padding and alignment are the back end's own affair.
+  argument is changed, except by `by_rows` and `normalised`. Padding and alignment are the back end's own affair.
 - A scalar is summed in float64 and stays on the device, so the solver decides when to wait for it.
 - Nothing of size nnz × R is made.
 - A sweep, an `Updates` or a `RowProblems` may use the back end's shared workspace, so it is valid only until the
@@ -109,6 +109,7 @@ class Kernels(Protocol):
         """factor / norms, with the column of `previous` where a norm is 0, and 0 for entries within ±`negligible`.
 
         `norms` are in float64. A column that died keeps a direction in this way, so that it can come back.
+        `factor` is used up: the result may take its memory.
         """
 
     def model_values(self, factors: Factors, indices: Array) -> Array:

@@ -61,7 +61,7 @@ def _results(kernels: Kernels, tensor: SparseTensor, rank: int) -> Iterator[tupl
         updates = kernels.updates(factors, mode)
         updates.run(1 + mode, 1e-3)
         yield name, [updates.phi(), updates.factor()]
-    yield "normalised", [kernels.normalised(factors[1], kernels.upload(np.arange(rank) * 0.5), factors[1] * 3)]
+    yield "normalised", [kernels.normalised(factors[1] * 3, kernels.upload(np.arange(rank) * 0.5), factors[1])]
     # A model far below the data gives the logarithms one sign, so their sum doesn't cancel.
     small = [factors[0] / (1000 * rank), *factors[1:]]
     yield "log_ratio", [kernels.log_ratio(small)]

@@ -3,7 +3,6 @@
 import math
 import secrets
 from collections.abc import Iterable
-from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -118,7 +117,7 @@ def decompose(
         loop = Loop(problem, solver, Starts(tensor, problem, rank, given, seed), stopping, callback, bar)
         return _result(loop, starts, seed)
 
-    with closing(Progress(watched() if progress is None else progress, solver.name, max_iter, starts)) as bar:
+    with Progress(watched() if progress is None else progress, solver.name, max_iter, starts).open() as bar:
         bar.note("preparing the tensor and the kernels")
         return with_kernels(fit, tensor, rank, device, precision, threads)
 

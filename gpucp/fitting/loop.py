@@ -1,10 +1,10 @@
 """The one loop that runs every method."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
+from gpucp.backends.compilation import working_seconds
 from gpucp.fitting.progress import Progress
 from gpucp.fitting.result import Iteration, StartOutcome
 from gpucp.fitting.starts import Starts
@@ -48,7 +48,7 @@ class Loop:
     stopping: Stopping
     callback: Callback | None
     progress: Progress
-    began: float = field(default_factory=time.perf_counter)
+    began: float = field(default_factory=working_seconds)
 
     def run(self, count: int) -> tuple[Run, list[StartOutcome], str]:
         """The best run, the outcome of each, and why the fit stopped. Only the best keeps its factors."""
@@ -71,7 +71,7 @@ class Loop:
         return best, outcomes, best.stop_reason
 
     def elapsed(self) -> float:
-        return time.perf_counter() - self.began
+        return working_seconds() - self.began
 
     def _run_start(self, number: int) -> Run:
         began = self.elapsed()

@@ -1,9 +1,15 @@
 """The progress bar, on stderr."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
+from gpucp.backends.compilation import on_compiling
 from gpucp.model import Record
+
+_COMPILING = "compiling kernels, once only"
 
 
 def watched() -> bool:
@@ -25,6 +31,12 @@ class Progress:
     def note(self, text: str) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(text)
+
+    @contextmanager
+    def open(self) -> Iterator["Progress"]:
+        """Meanwhile the bar says when kernels are being compiled. A fit without a bar leaves that to an outer one."""
+        with closing(self), on_compiling(partial(self.note, _COMPILING)) if self._bar is not None else nullcontext():
+            yield self
 
     def show(self, start: int, record: Record) -> None:
         if self._bar is None:

@@ -64,14 +64,15 @@ class ALS(LeastSquaresSolver):
         sweep = problem.kernels.mttkrp_sweep(factors, problem.free_modes)
         for mode, rhs in zip(problem.free_modes, sweep, strict=False):
             solve = (self._ridge_solver if self.ridge else _solver)(problem, product(grams, without=mode), weights)
-            solution = xp.empty(rhs.shape, rhs.dtype)
+            # The last MTTKRP holds ⟨X, M⟩, so the objective needs no pass over the tensor. The others are overwritten.
+            solution = xp.empty(rhs.shape, rhs.dtype) if mode == problem.free_modes[-1] else rhs
             gram = problem.kernels.by_rows(partial(_solve_block, solve), solution, rhs, factors[mode])
+            inner_product = None if solution is rhs else problem.dot(rhs, solution)
             norms = xp.sqrt(gram.diagonal())
             weights = norms.astype(problem.dtype, copy=False)
             factors[mode] = problem.kernels.normalised(solution, norms, factors[mode])
             grams[mode] = _unit_gram(problem, factors[mode], gram, norms)
-        # The last MTTKRP already holds ⟨X, M⟩, so the objective needs no pass over the tensor.
-        objective = problem.half_squared_error(problem.dot(rhs, solution), norms @ product(grams) @ norms)
+        objective = problem.half_squared_error(inner_product, norms @ product(grams) @ norms)
         penalty = self.penalty(problem, weights)
         return ALSState(weights=weights, factors=factors, objective=objective, penalty=penalty, grams=grams)
 

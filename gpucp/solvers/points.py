@@ -89,7 +89,7 @@ def normalised(problem: Problem, state: State) -> State:
         wide = factor.astype(np.float64, copy=False)
         norms.append(wide.sum(axis=0) if counts else xp.sqrt((wide * wide).sum(axis=0)))
         flat = xp.ones_like(factor) / len(factor) ** (1 if counts else 0.5)
-        factors.append(problem.kernels.normalised(factor, norms[-1], flat))
+        factors.append(problem.kernels.normalised(factor.copy(), norms[-1], flat))
     weights = (state.weights * product(norms)).astype(problem.dtype)
     return State(weights=weights, factors=factors, objective=state.objective)
 

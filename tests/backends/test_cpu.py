@@ -6,11 +6,14 @@ import subprocess
 import sys
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import gpucp
+from gpucp.backends import compilation
+from gpucp.backends.cpu import compiling, library
 from gpucp.backends.cpu.grouping import group_modes
 from gpucp.backends.cpu.kernels import CpuKernels
 from gpucp.backends.cpu.threads import run_together
@@ -26,6 +29,11 @@ def test_modes_with_few_tuples_are_grouped_and_others_are_not():
     paired = event_tensor((30, 24, 50, 60))
     assert [group.modes for group in group_modes(paired, 10_000)] == [(0, 1), (2, 3)]
     assert len(group_modes(event_tensor((5000, 5000, 5000)), 10_000)) == 3
+
+
+def test_a_high_rank_keeps_the_grouping_where_tuples_are_few():
+    X = event_tensor((100, 24, 80, 90))
+    assert [len(CpuKernels(X, rank, "float64", 2).layout.sides) for rank in (8, 128)] == [2, 2]
 
 
 @pytest.mark.parametrize("shape", [(30, 24, 90, 160), (40_000, 3000, 11)])
@@ -108,6 +116,27 @@ def test_the_cache_is_used_and_follows_changes_to_helpers(install):
     assert (run(), run()) == (["1.0", "0"], ["1.0", "1"])
     (folder / "part.py").write_text((folder / "part.py").read_text().replace("x + 1", "x + 2"))
     assert run() == ["2.0", "0"]
+
+
+def test_the_bar_says_when_kernels_are_compiled(tmp_path):
+    script = "import gpucp; gpucp.decompose([[1, 2], [3, 4]], 1, method='als', progress=True)"
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True, "text": True}
+    cold, warm = (subprocess.run([sys.executable, "-c", script], check=True, **options) for _ in range(2))
+    assert "compiling" in cold.stderr and "compiling" not in warm.stderr
+
+
+def test_the_clock_stands_still_while_a_kernel_is_compiled(monkeypatch):
+    now, plain = [0.0], compiling._cached_if_possible
+
+    def slow(*arguments):
+        now[0] += 100
+        return plain(*arguments)
+
+    monkeypatch.setattr(compilation, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(compiling, "_cached_if_possible", slow)
+    monkeypatch.setattr(library, "_libraries", {})
+    result = gpucp.decompose(np.eye(3) + 1, 2, method="mu", device="cpu", max_iter=3, tol=0, max_time=1)
+    assert now[0] > 0 and result.iterations == 3 and result.seconds == pytest.approx(0, abs=1e-9)
 
 
 def test_a_damaged_cache_is_compiled_again_and_replaced(install):

@@ -211,6 +211,17 @@ def test_work_by_rows_reaches_every_row_once(backend, shape):
     )
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("rank", [3, 16, 24, 32, 40, 100])
+@pytest.mark.parametrize(
+    ("shape", "far"), [((7, 6, 9), [0, 0, 0]), ((5, 20, 30), [2, 1, 1]), ((3, 2, 4, 20), [1, 1, 1, 0])]
+)
+def test_ungrouped_modes_whether_their_rows_are_prefetched_or_not(shape, far, rank, dtype):
+    array, plan = dense.random_counts(shape), Plan(dtype, parts=2, batch=18, block_rows=1, table_rows=0)
+    assert [side.walk.far for side in CpuKernels(as_tensor(array), rank, dtype, 1, plan).layout.sides] == far
+    check_every_kernel(lambda *arguments: CpuKernels(*arguments, 1, plan), array, rank, dtype)
+
+
 def test_the_line_polynomial_when_only_some_modes_pair_up():
     array, plan = dense.random_counts((3, 2, 20, 19, 4), 0.1), Plan("float64", 2, 32, 5, table_rows=7)
     assert sorted(len(side.modes) for side in CpuKernels(as_tensor(array), 3, "float64", 1, plan).layout.sides) == [

@@ -2,7 +2,6 @@
 
 import secrets
 from collections.abc import Iterable, Mapping
-from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,7 +66,7 @@ def choose_rank(
         held = HeldOut(tensor, rest)
     anchored = held is None and tried[0] > 1
     total = count_fits(tried, starts) + anchored
-    with closing(Progress(watched() if progress is None else progress, "fits", total, 1)) as bar:
+    with Progress(watched() if progress is None else progress, "fits", total, 1).open() as bar:
         fit = _Fitter(tensor, options, generator.integers(2**31, size=starts).tolist(), bar)
         anchor = {1: fit(1, 0, "random").objective} if anchored else {}
         trials = sweep(fit, tried, starts, generator)

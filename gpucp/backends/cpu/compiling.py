@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
+
+from gpucp.backends import compilation
 
 # No allocation and no exceptions inside a kernel, so Numba needs no reference counts there.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -22,12 +25,25 @@ def helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     return compiled
 
 
+class _Announcer(event.Listener):
+    def on_start(self, _: event.Event) -> None:
+        compilation.announce()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
 def compile_kernel(function: Callable[..., Any], signature: tuple[Any, ...], tag: str) -> Callable[..., Any]:
     """Machine code for `function` that runs without the GIL, from the disk cache if it is there."""
     # Numba names cache files after the function and watches only the file that defines it. Putting all sources
     # into the name keeps stale helpers out; one signature per name keeps processes from racing over an index.
     named = types.FunctionType(function.__code__, function.__globals__, function.__name__)
     named.__qualname__ = f"{function.__name__}_{tag}_{_fingerprint()}"
+    with compilation.off_the_clock(), event.install_listener("numba:compile", _Announcer()):
+        return _cached_if_possible(named, signature)
+
+
+def _cached_if_possible(named: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
     compiled: Callable[..., Any]
     try:
         try:

@@ -37,7 +37,8 @@ class CpuKernels(HostKernels):
         plan = plan or make_plan(tensor, rank, self.dtype, threads)
         make_resident = partial(tensor._resident, "cpu", plan, partial(Layout, tensor, plan))
         # NumPy sorts without the GIL, so where there is work for two threads the kernels load meanwhile.
-        self.layout: Layout = share_out(call, [(make_resident,), (library, plan.precision)][: plan.parts])[0]
+        jobs = [(library, plan.precision), (make_resident,)]
+        self.layout: Layout = share_out(call, jobs)[1] if plan.parts > 1 else make_resident()
         self.work = Workspace(self.layout, rank, plan.precision, max(threads, plan.parts))
         self._tensor = tensor
 
@@ -64,9 +65,8 @@ class CpuKernels(HostKernels):
     def normalised(self, factor: Array, norms: Array, previous: Array, negligible: float = 0.0) -> Array:
         work = self.work
         factor, norms, previous = (np.ascontiguousarray(a, work.precision) for a in (factor, norms, previous))
-        out = np.empty(factor.shape, work.precision)
-        work.by_rows(work.code.normalise, len(out), factor, norms, previous, work.precision.type(negligible), out)
-        return self._narrowed(out)
+        work.by_rows(work.code.normalise, len(factor), factor, norms, previous, work.precision.type(negligible))
+        return self._narrowed(factor)
 
     def model_values(self, factors: Factors, indices: Array) -> Array:
         work, values = self.work, np.empty(len(indices), self.dtype)

@@ -17,13 +17,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.cpu.grouping import Group, group_modes
-from gpucp.backends.cpu.rows import OVERRUN
+from gpucp.backends.cpu.rows import OVERRUN, ROWS_AHEAD
 from gpucp.tensor import SparseTensor
 
 Array: TypeAlias = NDArray[Any]
 
 LONGEST_BATCH = 256
 _PIECE = 2**16
+_NEAR_BLOCKS = 16  # Prefetching a shorter table costs more than it saves.
 _SHORTEST_SEGMENT = 12  # Blocking stops where it would leave fewer nonzeros per segment, on average.
 
 
@@ -41,6 +42,7 @@ class Walk(NamedTuple):
     batch: int
     cuts: Array  # The first batch of each part, and the end.
     others: Array  # Per nonzero, its pool row in each other group. The last batch is padded.
+    far: int  # How many of those groups, the last ones, have too many rows for the caches.
     first_segments: Array  # Per batch.
     ends: Array  # Per segment, where it stops inside the batch.
     own: Array  # Per segment, its pool row in each of the group's modes.
@@ -125,7 +127,7 @@ class Layout:
 
     def _padded(self, per_nonzero: Array, order: Array, dtype: Any) -> Array:
         """In the given order, and filled up past the last batch with zeros that no segment includes."""
-        padded = np.zeros(-(-len(order) // self.plan.batch) * self.plan.batch + OVERRUN, dtype)
+        padded = np.zeros(-(-len(order) // self.plan.batch) * self.plan.batch + max(OVERRUN, ROWS_AHEAD), dtype)
         for first in range(0, len(order), _PIECE):  # A whole temporary copy would cost more in page faults than this.
             piece = order[first : first + _PIECE]
             padded[first : first + len(piece)] = per_nonzero[piece]
@@ -148,6 +150,7 @@ class Layout:
             batch=batch,
             cuts=np.linspace(0, batches, self.plan.parts + 1).astype(np.int64),
             others=gathered,
+            far=sum(other.size > _NEAR_BLOCKS * self.plan.block_rows for other in others),
             first_segments=np.searchsorted(starts, np.arange(batches + 1) * batch),
             ends=(np.append(starts[1:], len(ids)) - starts // batch * batch).astype(np.uint16),
             own=self._pool_rows(group, ids[starts]),

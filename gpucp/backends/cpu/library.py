@@ -20,8 +20,9 @@ def _record(cls: type, *fields: Any) -> Any:
     return types.BaseTuple.from_types(fields, cls)
 
 
-_WALK = _record(Walk, _SIZE, _SIZES, _COORDS, _SIZES, types.uint16[::1], _COORDS)
+_WALK = _record(Walk, _SIZE, _SIZES, _COORDS, _SIZE, _SIZES, types.uint16[::1], _COORDS)
 _TARGETS = _record(Targets, types.uint32[:, :, ::1], _COORDS, types.int64[:, ::1])
+_SOURCES = _record(Sources, _SIZES, types.uint32[::1])
 
 # Of the sampling kernels, which exist in float64 alone.
 _REAL, _VECTOR, _MATRIX, _STACK = types.float64, types.float64[::1], types.float64[:, ::1], types.float64[:, :, ::1]
@@ -33,30 +34,43 @@ _STRATA = _record(Strata, _SIZE, _REAL, _SIZE, _REAL, _SIZE)
 
 
 class Library:
-    """The kernels that most fits need are ready before the clock starts. The others are compiled on first use."""
+    """The kernels that nearly all fits need are loaded at once, and the others on first use."""
 
     def __init__(self, precision: str) -> None:
         self._precision, self._real = precision, getattr(numba, precision)
         real, kernel, numbers = self._real, self._kernel, types.uint32[::1]
         vector, matrix, scratch = real[::1], real[:, ::1], real[:, :, ::1]
-        walk, targets, sources = _WALK, _TARGETS, _record(Sources, _SIZES, numbers)
+        walk, targets = _WALK, _TARGETS
         self.mttkrp = kernel(passes.mttkrp_pass, _SIZE, walk, vector, numbers, matrix, scratch, targets, matrix)
-        self.poisson = kernel(
-            passes.poisson_pass, _SIZE, walk, vector, matrix, scratch, real, types.boolean, vector, targets, matrix
-        )
-        self.gauss_newton = kernel(
-            passes.gauss_newton_pass, _SIZE, walk, vector, matrix, matrix, scratch, vector, targets, matrix
-        )
         self.contract = kernel(passes.contract_pass, _SIZE, _SIZES, matrix, matrix, targets, matrix)
         self.fill_table = kernel(passes.fill_table, _SIZE, _SIZE, _COORDS, matrix, matrix)
-        self.fill_tangent_table = kernel(passes.fill_tangent_table, _SIZE, _SIZE, _COORDS, _SIZE, matrix, matrix)
-        self.collect = kernel(passes.collect, _SIZE, _SIZE, sources, matrix, matrix)
-        factor = _record(updates.Factor, matrix, _SIZE, sources)
+        self.collect = kernel(passes.collect, _SIZE, _SIZE, _SOURCES, matrix, matrix)
+        self.normalise = kernel(passes.normalise, _SIZE, _SIZE, matrix, vector, matrix.copy(readonly=True), real)
+
+    @cached_property
+    def poisson(self) -> Callable[..., Any]:
+        vector, matrix, scratch = self._real[::1], self._real[:, ::1], self._real[:, :, ::1]
+        options = self._real, types.boolean, vector
+        return self._kernel(passes.poisson_pass, _SIZE, _WALK, vector, matrix, scratch, *options, _TARGETS, matrix)
+
+    @cached_property
+    def update(self) -> Callable[..., Any]:
+        vector, matrix, scratch = self._real[::1], self._real[:, ::1], self._real[:, :, ::1]
+        factor = _record(updates.Factor, matrix, _SIZE, _SOURCES)
         schedule = _record(updates.Schedule, _SIZE, _REAL, _REAL, types.boolean[::1])
-        phi = walk, vector, matrix, scratch, real, targets, matrix
-        self.update = kernel(updates.update_pass, _SIZE, _TABLE, *phi, factor, schedule)
-        given = matrix.copy(readonly=True)
-        self.normalise = kernel(passes.normalise, _SIZE, _SIZE, given, vector, given, real, matrix)
+        phi = _WALK, vector, matrix, scratch, self._real, _TARGETS, matrix
+        return self._kernel(updates.update_pass, _SIZE, _TABLE, *phi, factor, schedule)
+
+    @cached_property
+    def gauss_newton(self) -> Callable[..., Any]:
+        vector, matrix, scratch = self._real[::1], self._real[:, ::1], self._real[:, :, ::1]
+        arguments = _WALK, vector, matrix, matrix, scratch, vector, _TARGETS, matrix
+        return self._kernel(passes.gauss_newton_pass, _SIZE, *arguments)
+
+    @cached_property
+    def fill_tangent_table(self) -> Callable[..., Any]:
+        matrix = self._real[:, ::1]
+        return self._kernel(passes.fill_tangent_table, _SIZE, _SIZE, _COORDS, _SIZE, matrix, matrix)
 
     @cached_property
     def sampled(self) -> Callable[..., Any]:

@@ -9,12 +9,15 @@ from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.layout import LONGEST_BATCH, Sources, Targets, Walk
 from gpucp.backends.cpu.rows import (
     OVERRUN,
+    ROWS_AHEAD,
     Pointer,
     add_products,
     divide_by_dots,
+    fetch_rows,
     multiply_rows,
     multiply_tangents,
     scale_slopes,
+    sum_pairs,
     sum_segments,
 )
 from gpucp.backends.cpu.sums import log_ratio_sum, sum_of_squares
@@ -23,6 +26,7 @@ from gpucp.backends.cpu.vectors import flush_denormals, pointer, restore_denorma
 Array: TypeAlias = NDArray[Any]
 
 SCRATCH_BLOCKS = 5  # A thread's scratch is this many blocks of (batch + OVERRUN) × width numbers.
+_FETCHED_TOGETHER = 4
 IN_ORDER = np.arange(LONGEST_BATCH + OVERRUN, dtype=np.uint32)
 
 
@@ -65,8 +69,32 @@ def other_rows(walk: Walk, start: int, pool: Array, scratch: Pointer) -> tuple[P
     coords = shift(pointer(walk.others), start * order)
     if order == 1:
         return pointer(pool), coords
-    multiply_rows(pool.shape[1], pointer(pool), coords, order, walk.batch, scratch)
+    width, stride = pool.shape[1], _FETCHED_TOGETHER if walk.far else walk.batch
+    for j in range(0, walk.batch, stride):
+        count, items = min(stride, walk.batch - j), shift(coords, j * order)
+        if walk.far:
+            fetch_rows(width, pointer(pool), shift(items, ROWS_AHEAD * order), order, walk.far, count)
+        multiply_rows(width, pointer(pool), items, order, count, shift(scratch, j * width))
     return scratch, pointer(IN_ORDER)
+
+
+@helper
+def _other_tangents(
+    walk: Walk, start: int, pool: Array, tangents: Array, scratch: Pointer, slopes: Pointer
+) -> tuple[Pointer, Pointer, Pointer]:
+    """As `other_rows`, with a second table for the rows' derivatives along `tangents`."""
+    order, rows, moves = walk.others.shape[1], pointer(pool), pointer(tangents)
+    coords = shift(pointer(walk.others), start * order)
+    if order == 1:
+        return rows, moves, coords
+    width, stride = pool.shape[1], _FETCHED_TOGETHER if walk.far else walk.batch
+    for j in range(0, walk.batch, stride):
+        count, items = min(stride, walk.batch - j), shift(coords, j * order)
+        if walk.far:
+            fetch_rows(width, rows, shift(items, ROWS_AHEAD * order), order, walk.far, count)
+            fetch_rows(width, moves, shift(items, ROWS_AHEAD * order), order, walk.far, count)
+        multiply_tangents(width, rows, moves, items, order, count, shift(scratch, j * width), shift(slopes, j * width))
+    return scratch, slopes, pointer(IN_ORDER)
 
 
 def mttkrp_pass(
@@ -83,8 +111,11 @@ def mttkrp_pass(
             weights, own_places = picked, shift(pointer(places), start)
             for j in range(walk.batch):
                 picked[j] = shift(pointer(values), own_places[j])[0]
-        table, rows = other_rows(walk, start, pool, gathered)
-        sum_segments(pool.shape[1], table, rows, weights, ends, count, sums)
+        if walk.others.shape[1] == 2 and not walk.far:
+            sum_pairs(pool.shape[1], pointer(pool), shift(pointer(walk.others), 2 * start), weights, ends, count, sums)
+        else:
+            table, rows = other_rows(walk, start, pool, gathered)
+            sum_segments(pool.shape[1], table, rows, weights, ends, count, sums)
         deliver(sums, first, count, targets, pool, out)
     restore_denormals(mode)
 
@@ -141,16 +172,14 @@ def gauss_newton_pass(
     """
     mode = flush_denormals()
     gathered, gathered_slopes, own, own_slopes, scaled = scratch_blocks(scratch, part)
-    width, order, others, total = pool.shape[1], walk.own.shape[1], walk.others.shape[1], 0.0
+    width, order, total = pool.shape[1], walk.own.shape[1], 0.0
     clear_slots(part, targets, out)
     for batch in range(walk.cuts[part], walk.cuts[part + 1]):
         start, first, count, ends = batch_of(walk, batch)
         root, nonzeros = shift(pointer(roots), start), np.intp(ends[count - 1])
-        table, slopes, rows = pointer(pool), pointer(tangents), shift(pointer(walk.others), start * others)
-        multiply_tangents(width, table, slopes, shift(pointer(walk.own), first * order), order, count, own, own_slopes)
-        if others > 1:
-            multiply_tangents(width, table, slopes, rows, others, walk.batch, gathered, gathered_slopes)
-            table, slopes, rows = gathered, gathered_slopes, pointer(IN_ORDER)
+        coords = shift(pointer(walk.own), first * order)
+        multiply_tangents(width, pointer(pool), pointer(tangents), coords, order, count, own, own_slopes)
+        table, slopes, rows = _other_tangents(walk, start, pool, tangents, gathered, gathered_slopes)
         scale_slopes(width, own, own_slopes, table, slopes, rows, root, ends, count, scaled)
         if len(targets.slots):
             weights = shift(pointer(kept), start)
@@ -206,17 +235,15 @@ def collect(first: int, last: int, sources: Sources, partial: Array, out: Array)
                 result[column] += term[column]
 
 
-def normalise(
-    first: int, last: int, factor: Array, norms: Array, previous: Array, negligible: float, out: Array
-) -> None:
-    """Rows of `Kernels.normalised`."""
-    rank, divisors = out.shape[1], pointer(norms)
+def normalise(first: int, last: int, factor: Array, norms: Array, previous: Array, negligible: float) -> None:
+    """Rows of `Kernels.normalised`, in place."""
+    rank, divisors = factor.shape[1], pointer(norms)
     for row in range(first, last):
-        given, result = shift(pointer(factor), row * rank), shift(pointer(out), row * rank)
+        entries = shift(pointer(factor), row * rank)
         for column in range(rank):
-            entry = given[column] / divisors[column]
-            result[column] = 0 if abs(entry) <= negligible else entry
+            entry = entries[column] / divisors[column]
+            entries[column] = 0 if abs(entry) <= negligible else entry
     for column in range(rank):
         for row in range(first, last if divisors[column] == 0 else first):
             entry = pointer(previous)[row * rank + column]
-            pointer(out)[row * rank + column] = 0 if abs(entry) <= negligible else entry
+            pointer(factor)[row * rank + column] = 0 if abs(entry) <= negligible else entry

@@ -14,7 +14,8 @@ from gpucp.tensor import SparseTensor
 _LINES_PER_THREAD = 60_000  # Less work than this doesn't pay for waking a thread.
 _NONZEROS_PER_TUPLE = 4  # A table must be this much shorter than the tensor to be worth filling,
 _TABLE_BYTES_PER_NONZERO = 16  # and may take this much memory whatever the rank,
-_FREE_TABLE_BYTES = 2**21  # or this much in all.
+_FREE_TABLE_BYTES = 2**22  # or this much in all,
+_SHORT_TABLE_BYTES, _NONZEROS_PER_SHORT_TUPLE = 2**28, 16  # or this much if it is this much shorter.
 
 
 def padded_width(rank: int, precision: Any) -> int:
@@ -29,7 +30,8 @@ def useful_threads(rows: int, row_bytes: int, threads: int) -> int:
 def make_plan(tensor: SparseTensor, rank: int, dtype: np.dtype[Any], threads: int) -> Plan:
     precision = np.dtype(working_precision(tensor, dtype))
     row_bytes = padded_width(rank, precision) * precision.itemsize
-    table_bytes = max(_TABLE_BYTES_PER_NONZERO * tensor.nnz, _FREE_TABLE_BYTES)
+    short_table = min(tensor.nnz // _NONZEROS_PER_SHORT_TUPLE * row_bytes, _SHORT_TABLE_BYTES)
+    table_bytes = max(_TABLE_BYTES_PER_NONZERO * tensor.nnz, _FREE_TABLE_BYTES, short_table)
     return Plan(
         precision=precision.name,
         parts=useful_threads(tensor.nnz, row_bytes, threads),

@@ -14,7 +14,6 @@ from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.vectors import (
     at_most,
     lanes,
-    leading,
     load,
     load_four,
     prefetch,
@@ -27,6 +26,7 @@ from gpucp.backends.cpu.vectors import (
 Pointer: TypeAlias = Any
 
 OVERRUN = 4  # Loops that take four items at a time read and write up to this many past the last.
+ROWS_AHEAD = 16  # Items between a prefetch of their rows and its use.
 _AHEAD = 128  # Items between a prefetch from a stream and its use.
 
 
@@ -63,6 +63,19 @@ def multiply_rows(width: int, pool: Pointer, coords: Pointer, order: int, count:
                 k += 1
             store(out, j * width + column, product)
             column += lanes(pool)
+
+
+@row_loop
+def fetch_rows(width: int, pool: Pointer, coords: Pointer, order: int, far: int, count: int) -> None:
+    """Ask memory for the last `far` rows of each item."""
+    for j in range(count):
+        k = order - far
+        while k < order:
+            row, column = shift(pool, coords[j * order + k] * width), 0
+            while column < width:
+                prefetch(row, column)
+                column += lanes(pool)
+            k += 1
 
 
 @row_loop
@@ -144,50 +157,6 @@ def divide_by_dots(
         j = end
 
 
-@partial(helper, forceinline=True)
-def _add_four(width: int, weights: Pointer, table: Pointer, rows: Pointer, out: Pointer) -> None:
-    """out += four rows of `table`, each times its weight."""
-    v0, v1 = shift(table, rows[0] * width), shift(table, rows[1] * width)
-    v2, v3 = shift(table, rows[2] * width), shift(table, rows[3] * width)
-    a, b = splat(table, weights[0], 1), splat(table, weights[1], 1)
-    c, d = splat(table, weights[2], 1), splat(table, weights[3], 1)
-    column = 0
-    while column < width:
-        term = a * load(v0, column, 1) + b * load(v1, column, 1) + c * load(v2, column, 1) + d * load(v3, column, 1)
-        store(out, column, load(out, column, 1) + term)
-        column += lanes(table)
-
-
-@row_loop
-def sum_ratios(
-    width: int,
-    own: Pointer,
-    table: Pointer,
-    rows: Pointer,
-    values: Pointer,
-    ends: Pointer,
-    segments: int,
-    limit: float,
-    ratios: Pointer,
-    out: Pointer,
-) -> None:
-    """`divide_by_dots` and then `sum_segments`, four items at a time, while their rows are in the nearest cache."""
-    j = 0
-    for segment in range(segments):
-        row, total, end = shift(own, segment * width), shift(out, segment * width), int(np.intp(ends[segment]))
-        column = 0
-        while column < width:
-            store(total, column, splat(own, 0.0, 1))
-            column += lanes(own)
-        while j < end:
-            prefetch(values, j + _AHEAD)
-            a, b, c, d = _four_products(width, row, table, shift(rows, j))
-            store(ratios, j, leading(at_most(load_four(values, j) / totals(a, b, c, d), limit), end - j))
-            _add_four(width, shift(ratios, j), table, shift(rows, j), total)
-            j += 4
-        j = end
-
-
 @row_loop
 def scale_slopes(
     width: int,
@@ -265,6 +234,47 @@ def sum_segments(
         else:
             _sum_6(width, tile, rows, weights, ends, segments, tile_out)
             column += 6 * lanes(table)
+
+
+def _pair_summer(lines: int) -> Callable[..., Any]:
+    @partial(helper, forceinline=True)
+    def sum_tile(
+        width: int, pool: Pointer, pairs: Pointer, weights: Pointer, ends: Pointer, segments: int, out: Pointer
+    ) -> None:
+        j = 0
+        for segment in range(segments):
+            total = splat(pool, 0.0, lines)
+            end = int(np.intp(ends[segment]))
+            while j < end:
+                product = load(pool, pairs[2 * j] * width, lines) * load(pool, pairs[2 * j + 1] * width, lines)
+                total = total + splat(pool, weights[j], lines) * product
+                j += 1
+            store(out, segment * width, total)
+
+    return sum_tile
+
+
+_pairs_1, _pairs_2, _pairs_3 = map(_pair_summer, (1, 2, 3))
+
+
+@row_loop
+def sum_pairs(
+    width: int, pool: Pointer, pairs: Pointer, weights: Pointer, ends: Pointer, segments: int, out: Pointer
+) -> None:
+    """As `sum_segments`, of the product of each item's two rows, which never leaves the registers."""
+    column = 0
+    while column < width:
+        left = (width - column) // lanes(pool)
+        tile, tile_out = shift(pool, column), shift(out, column)
+        if left == 1:
+            _pairs_1(width, tile, pairs, weights, ends, segments, tile_out)
+            column += lanes(pool)
+        elif left == 2 or left == 4:
+            _pairs_2(width, tile, pairs, weights, ends, segments, tile_out)
+            column += 2 * lanes(pool)
+        else:
+            _pairs_3(width, tile, pairs, weights, ends, segments, tile_out)
+            column += 3 * lanes(pool)
 
 
 @row_loop

@@ -7,7 +7,7 @@ import numpy as np
 from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.layout import Array, Sources, Targets, Walk
 from gpucp.backends.cpu.passes import batch_of, clear_slots, deliver, other_rows, scratch_blocks
-from gpucp.backends.cpu.rows import Pointer, multiply_rows, sum_ratios
+from gpucp.backends.cpu.rows import Pointer, divide_by_dots, multiply_rows, sum_segments
 from gpucp.backends.cpu.teams import next_task
 from gpucp.backends.cpu.vectors import flush_denormals, lanes, load, pointer, restore_denormals, shift, splat, store
 
@@ -29,15 +29,16 @@ class Schedule(NamedTuple):
 def _take_phi(
     part: int, walk: Walk, values: Array, pool: Array, scratch: Array, limit: float, targets: Targets, slots: Array
 ) -> None:
-    gathered, own, ratios, sums, _ = scratch_blocks(scratch, part)
+    gathered, own, ratios, _, _ = scratch_blocks(scratch, part)
     width, order = pool.shape[1], walk.own.shape[1]
     clear_slots(part, targets, slots)
     for batch in range(walk.cuts[part], walk.cuts[part + 1]):
         start, first, count, ends = batch_of(walk, batch)
         table, rows = other_rows(walk, start, pool, gathered)
         multiply_rows(width, pointer(pool), shift(pointer(walk.own), first * order), order, count, own)
-        sum_ratios(width, own, table, rows, shift(pointer(values), start), ends, count, limit, ratios, sums)
-        deliver(sums, first, count, targets, pool, slots)
+        divide_by_dots(width, own, table, rows, shift(pointer(values), start), ends, count, limit, ratios)
+        sum_segments(width, table, rows, ratios, ends, count, own)
+        deliver(own, first, count, targets, pool, slots)
 
 
 @helper

@@ -126,18 +126,24 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """The sums of four vectors of one line, as a vector of four. Summing them together takes half the shuffles."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        half = a.lanes // 2
+
+        def folded(vector: Any, count: int) -> Any:
+            while (size := vector.type.count) > count:
+                low, high = list(range(size // 2)), list(range(size // 2, size))
+                vector = builder.fadd(_shuffle(builder, vector, vector, low), _shuffle(builder, vector, vector, high))
+            return vector
+
         def interleaved_sums(first: Any, second: Any, run: int) -> Any:
-            starts = [lane + side for lane in range(0, a.lanes, 2 * run) for side in (0, a.lanes)]
+            starts = [lane + side for lane in range(0, half, 2 * run) for side in (0, half)]
             low = [start + step for start in starts for step in range(run)]
             high = [lane + run for lane in low]
             return builder.fadd(_shuffle(builder, first, second, low), _shuffle(builder, first, second, high))
 
-        w, x, y, z = (builder.extract_value(argument, 0) for argument in args)
+        # The first fold needs no shuffle where a line is two registers.
+        w, x, y, z = (folded(builder.extract_value(argument, 0), half) for argument in args)
         sums = interleaved_sums(interleaved_sums(w, x, 1), interleaved_sums(y, z, 1), 2)
-        while (count := sums.type.count) > 4:
-            low, high = list(range(count // 2)), list(range(count // 2, count))
-            sums = builder.fadd(_shuffle(builder, sums, sums, low), _shuffle(builder, sums, sums, high))
-        return cgutils.pack_array(builder, [sums])
+        return cgutils.pack_array(builder, [folded(sums, 4)])
 
     return Vector(a.element, 1, 4)(a, b, c, d), emit
 
@@ -151,21 +157,6 @@ def at_most(_: Any, vector: Any, limit: Any) -> Any:
         return cgutils.pack_array(builder, [builder.select(builder.fcmp_ordered("<", cap, x), cap, x) for x in pieces])
 
     return vector(vector, limit), emit
-
-
-@intrinsic
-def leading(_: Any, vector: Any, count: Any) -> Any:
-    """The first `count` lanes of a vector of four, and zeros in the others."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.VectorType(ir.IntType(vector.element.bitwidth), 4)
-        limit = builder.insert_element(kind(None), builder.trunc(args[1], kind.element), _INT32(0))
-        kept = builder.icmp_signed("<", kind([0, 1, 2, 3]), _shuffle(builder, limit, limit, [0] * 4))
-        return cgutils.pack_array(
-            builder, [builder.select(kept, builder.extract_value(args[0], 0), vector.piece(None))]
-        )
-
-    return vector(vector, types.int64), emit
 
 
 @intrinsic

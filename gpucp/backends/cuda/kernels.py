@@ -56,10 +56,10 @@ class CudaKernels:
 
     def normalised(self, factor: Array, norms: Array, previous: Array, negligible: float = 0.0) -> Array:
         work, contiguous = self.work, self.xp.ascontiguousarray
-        matrices = {"factor": contiguous(factor, work.precision), "previous": contiguous(previous, work.precision)}
-        out = self.xp.empty(factor.shape, work.precision)
-        work.by_entries("normalise", out, **matrices, norms=contiguous(norms), negligible=negligible, out=out)
-        return narrowed(out, self.dtype)
+        factor, previous = contiguous(factor, work.precision), contiguous(previous, work.precision)
+        norms = contiguous(norms)
+        work.by_entries("normalise", factor, factor=factor, norms=norms, previous=previous, negligible=negligible)
+        return narrowed(factor, self.dtype)
 
     def model_values(self, factors: Factors, indices: Array) -> Array:
         work = self._loaded(factors)
