@@ -5,16 +5,21 @@ from collections.abc import Sequence
 
 from bench import (
     auto,
+    behaviours,
     events,
     flows,
     kernels,
+    launches,
     least_squares,
+    limits,
     newton,
     optima,
     papers,
+    race,
     ranks,
     report,
     sampling,
+    scaling,
     scan,
     score,
     speed,
@@ -22,8 +27,8 @@ from bench import (
 )
 from gpucp import InputError
 
-_ON_TENSORS = speed, kernels, startup, auto, optima, newton, least_squares, sampling
-_ON_THEIR_OWN_DATA = papers, ranks, events, report, flows, scan, score
+_ON_TENSORS = speed, race, kernels, limits, scaling, startup, auto, behaviours, optima, newton, least_squares, sampling
+_ON_THEIR_OWN_DATA = papers, launches, ranks, events, report, flows, scan, score
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -37,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 "tensors", nargs="+", help="tensor files, or 'hypersparse' or 'uniform' to generate one"
             )
         command.add_argument("--threads", type=int, default=2)
-        if module not in (startup, events, report, flows, scan, score):
+        if module not in (launches, limits, startup, events, report, flows, scan, score):
             command.add_argument("--device", default="cpu", help="where gpucp runs: cpu, cuda or cuda:N")
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -14,7 +14,7 @@ from gpucp.backends.cuda import cards
 from gpucp.backends.devices import choose_device, with_kernels
 from gpucp.backends.protocol import Kernels
 
-_KERNELS = "Gauss-Newton product", "Loss and gradient", "Φ of every mode", "Line polynomial"
+KERNELS = "Gauss-Newton product", "Loss and gradient", "Φ of every mode", "Line polynomial"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,11 +29,11 @@ def run(arguments: argparse.Namespace) -> None:
         card = cards.describe_card(cards.load_cupy(), cards.card_number(cards.load_cupy(), device))
         print(f"On {card.name} ({card.architecture}).")
     bandwidths = ("Needed, GB/s", "Requested, GB/s", "Card's peak, GB/s") if card else ()
-    print_header("Tensor", "Rank", "Sweep, ms", *_KERNELS, *bandwidths)
+    print_header("Tensor", "Rank", "Sweep, ms", *KERNELS, *bandwidths)
     for name in arguments.tensors:
         tensor = tensors.load(name)
         for rank in arguments.ranks:
-            measure = partial(_fastest_times, tensor.shape, rank, arguments.rounds)
+            measure = partial(fastest_times, tensor.shape, rank, arguments.rounds)
             sweep, *others = with_kernels(measure, tensor, rank, device, dtype, arguments.threads)
             cells = [f"{sweep * 1e3:.3g}", *(f"{seconds / sweep:.2f}" for seconds in others)]
             if card:
@@ -49,7 +49,7 @@ def sweep_bytes(tensor: SparseTensor, rank: int, itemsize: int) -> tuple[int, in
     return nonzeros + order * factors, nonzeros + tensor.nnz * order * (order - 1) * rank * itemsize + factors
 
 
-def _fastest_times(shape: tuple[int, ...], rank: int, rounds: int, kernels: Kernels) -> list[float]:
+def fastest_times(shape: tuple[int, ...], rank: int, rounds: int, kernels: Kernels) -> list[float]:
     generator, modes = np.random.default_rng(0), range(len(shape))
     factors = [kernels.upload(generator.random((size, rank)).astype(kernels.dtype)) for size in shape]
     direction = kernels.upload(generator.standard_normal((sum(shape), rank)).astype(kernels.dtype))

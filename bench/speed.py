@@ -5,6 +5,7 @@ import statistics
 import subprocess
 import tempfile
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -66,13 +67,15 @@ def _compare(tensor: str, job: Job, peer: str, rounds: int) -> float | None:
         print_row(tensor, job.rank, job.method, peer, f"failed with status {error.returncode}: {error.stderr[-300:]!r}")
         return None
     own, theirs = map(_pooled, zip(*runs, strict=True))
+    if theirs.averaged:
+        own = replace(own, seconds=[statistics.mean(ours_once.seconds) for ours_once, _ in runs])
     ratio = min(theirs.seconds) / min(own.seconds)
     print_row(
         tensor,
         job.rank,
         job.method,
         peer,
-        *(f"{min(side.seconds) * 1e3:,.1f}" for side in (own, theirs)),
+        *(f"{min(side.seconds) * 1e3:,.2f}" for side in (own, theirs)),
         f"{ratio:.1f}",
         f"{statistics.median(theirs.seconds) / statistics.median(own.seconds):.1f}",
         *(f"{side.peak_bytes / 1e6:,.0f}" for side in (own, theirs)),
@@ -83,4 +86,4 @@ def _compare(tensor: str, job: Job, peer: str, rounds: int) -> float | None:
 
 def _pooled(runs: tuple[Measurement, ...]) -> Measurement:
     seconds = [time for run in runs for time in run.seconds]
-    return Measurement(seconds, runs[0].objective, max(run.peak_bytes for run in runs))
+    return Measurement(seconds, runs[0].objective, max(run.peak_bytes for run in runs), averaged=runs[0].averaged)

@@ -5,8 +5,12 @@ import pytest
 
 import gpucp
 from bench.__main__ import main
+from bench.behaviours import holds, with_behaviour
 from bench.kernels import sweep_bytes
+from bench.launches import per_iteration
 from bench.papers.dense_beta import factor_error
+from gpucp.multistart import planted_poisson
+from gpucp.solvers import MU
 from tests import dense
 
 
@@ -108,3 +112,47 @@ def test_scan_gives_a_row_for_each_seed(capsys):
     main(["scan", "--seeds", "3", "--rows", "20000", "--rank", "2", "--max-iter", "2"])
     seed, *_, host, _, _ = capsys.readouterr().out.splitlines()[-1].strip("|").split("|")
     assert int(seed) == 3 and int(host) >= 1
+
+
+def test_a_race_follows_a_peer_along_the_same_path(table, tmp_path):
+    rows = table("race", "--peers", "pyttb", "--iterations", "2", "--plot", str(plot := tmp_path / "race.png"))
+    for loss in "gaussian", "poisson":
+        last = {row["Contestant"]: float(row["Last objective"].replace(",", "")) for row in rows if row["Loss"] == loss}
+        assert last["auto"] <= last["gpucp"] == last["pyttb"]
+    assert plot.stat().st_size > 0
+
+
+def test_scaling_compares_the_precisions(table):
+    rows = table("scaling", "--cliffs", "2", "4", "--rounds", "1")
+    assert [row["Method"] for row in rows] == ["als", "mu"]
+    assert all(0 < float(row["Its objective differs by"]) < 1e-4 for row in rows)
+
+
+@pytest.mark.slow
+def test_limits_gives_a_share_for_each_kernel(table):
+    (row,) = table("limits", "--rounds", "1")
+    assert all("%" in row[kernel] for kernel in ("Sweep", "Gauss-Newton product", "Loss and gradient"))
+
+
+def test_a_planted_burst_is_found_where_the_rank_has_room_for_it(table):
+    assert (
+        table("behaviours", "--ranks", "4", "--share", "0.05", "--kinds", "burst", "--trials", "1")[0]["auto"]
+        == "1 of 1"
+    )
+
+
+def test_a_behaviour_adds_its_share_and_only_its_own_component_counts():
+    usual, truth = planted_poisson((30, 40, 20), 2, 10_000, seed=0)
+    mixed, behaviour = with_behaviour(usual, "scan", 0.01, 0)
+    assert mixed.values.sum() - usual.values.sum() == round(usual.values.sum() / 100) == behaviour[1].sum()
+    assert [np.count_nonzero(vector) > 1 for vector in behaviour] == [False, True, False]
+    assert holds(gpucp.CPModel([1.0], [vector[:, None] for vector in behaviour]), behaviour)
+    assert not holds(truth, behaviour)
+
+
+def test_launches_are_counted_per_iteration(emulated):
+    tensor = gpucp.as_tensor(dense.planted_counts((9, 7, 6), events=300))
+    few, more = (per_iteration(tensor, 2, MU(inner=inner), 1) for inner in (1, 2))
+    # For each of three modes: a walk, the kernel that adds its blocks' partial rows, and the product.
+    assert more["kernels"] - few["kernels"] == 3 * 3 and more["bytes"] > few["bytes"]
+    assert more["sync"] == few["sync"] and more["operations"] == few["operations"] and more["crossing"] == 0

@@ -36,8 +36,8 @@ def work(job: Job) -> Measurement:
         return Measurement(np.diff([history[k].cum_time for k in range(history.size())]).tolist(), None)
     history = pygenten.cp_als(tensor, init=start, rank=job.rank, maxiters=job.iterations, tol=0.0, printitn=0)[2]
     records = {history[k].iteration: history[k] for k in range(history.size())}
-    times = [records[iteration].cum_time for iteration in range(1, job.iterations + 1)]
-    return Measurement(np.diff(times).tolist(), records[job.iterations].residual ** 2 / 2)
+    path = [(records[k].cum_time, records[k].residual ** 2 / 2) for k in range(1, job.iterations + 1)]
+    return Measurement(np.diff([seconds for seconds, _ in path]).tolist(), path[-1][1], path=path)
 
 
 def _sampling(job: Job) -> dict[str, Any]:

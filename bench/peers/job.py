@@ -26,7 +26,7 @@ class Job:
     threads: int
     iterations: int
     device: str  # gpucp's. The peers run on the CPU.
-    options: dict[str, Any] = field(default_factory=dict)  # Of a method that samples.
+    options: dict[str, Any] = field(default_factory=dict)  # Of a method that samples, or of a race.
 
     def path(self, name: str) -> Path:
         return Path(self.folder) / name
@@ -46,6 +46,8 @@ class Measurement:
     seconds: list[float]  # Of each iteration but the first, which may hold set-up.
     objective: float | None  # As gpucp defines it, if the contestant began at the shared start.
     peak_bytes: int = 0
+    path: list[tuple[float, float]] = field(default_factory=list)  # The time so far and the objective, per iteration.
+    averaged: bool = False  # Whether `seconds` are means over many iterations.
 
 
 def in_own_process(module: str, job: Job, **settings: str) -> Measurement:

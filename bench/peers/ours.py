@@ -30,7 +30,8 @@ def work(job: Job) -> Measurement:
         threads=job.threads,
     )
     # An iteration ends by fetching its objective, so on a GPU too its time covers all of its work.
-    return Measurement(np.diff([record.seconds for record in result.history[1:]]).tolist(), result.objective)
+    path = [(record.seconds, record.objective) for record in result.history[1:]]
+    return Measurement(np.diff([seconds for seconds, _ in path]).tolist(), result.objective, path=path)
 
 
 def _method(job: Job) -> Any:

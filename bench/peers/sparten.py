@@ -20,7 +20,7 @@ def available() -> bool:
 def measure(job: Job) -> Measurement:
     options = {"maxinneriters": INNER_STEPS, "tol": 0, "mu-kappa": 0, "mu-eps": 1e-300}
     times, objectives, peak_bytes = trace(job, options)
-    return Measurement(np.diff(times).tolist(), objectives[-1], peak_bytes)
+    return Measurement(np.diff(times).tolist(), objectives[-1], peak_bytes, list(zip(times, objectives, strict=True)))
 
 
 def trace(job: Job, options: dict[str, Any]) -> tuple[list[float], list[float], int]:

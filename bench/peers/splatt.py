@@ -2,12 +2,14 @@
 
 import re
 import shutil
+from itertools import accumulate
 
 import gpucp
 from bench.peers.job import OPENMP, Job, Measurement
-from bench.processes import run_measured
+from bench.processes import Finished, run_measured
 
 METHODS = ("als",)
+_SHORT, _MANY = 0.015, 200
 
 
 def available() -> bool:
@@ -18,10 +20,25 @@ def measure(job: Job) -> Measurement:
     """The faster of its default storage and one tree per mode."""
     if not (path := job.path("tensor.tns")).exists():
         gpucp.write_tensor(gpucp.SparseTensor(*job.tensor()), path)
-    command = ["splatt", "cpd", path, "-r", job.rank, "-t", job.threads, "-i", job.iterations, "--tol", 0, "--nowrite"]
-    measurements = []
-    for storage in ("two", "all"):
-        finished = run_measured([*command, "--seed", 1, "--csf", storage], job.threads, **OPENMP)
-        seconds = [float(time) for time in re.findall(r"its = +\d+ \(([\d.]+)s\)", finished.output)]
-        measurements.append(Measurement(seconds[1:], None, finished.peak_bytes))
-    return min(measurements, key=lambda measurement: min(measurement.seconds))
+    return min((_run(job, storage) for storage in ("two", "all")), key=lambda measurement: min(measurement.seconds))
+
+
+def _run(job: Job, storage: str) -> Measurement:
+    """It prints whole milliseconds, so short iterations are timed by the total of many."""
+    finished, values = _finished(job, storage, job.iterations), job.tensor()[1]
+    lines = re.findall(r"its = +\d+ \(([\d.]+)s\) +fit = (\S+)", finished.output)
+    seconds, objectives = (
+        [float(t) for t, _ in lines],
+        [(1 - float(fit)) ** 2 * (values @ values) / 2 for _, fit in lines],
+    )
+    path = list(zip(accumulate(seconds), objectives, strict=True))
+    if min(seconds) >= _SHORT:
+        return Measurement(seconds[1:], None, finished.peak_bytes, path)
+    output = _finished(job, storage, _MANY).output
+    mean = float(re.findall(r"CPD +([\d.]+)s", output)[0]) / output.count("its =")
+    return Measurement([mean], None, finished.peak_bytes, path, averaged=True)
+
+
+def _finished(job: Job, storage: str, iterations: int) -> Finished:
+    flags = "-r", job.rank, "-t", job.threads, "-i", iterations, "--tol", 0, "--nowrite", "--seed", 1, "--csf", storage
+    return run_measured(["splatt", "cpd", job.path("tensor.tns"), *flags], job.threads, **OPENMP)

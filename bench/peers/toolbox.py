@@ -2,6 +2,8 @@
 
 import time
 from importlib.util import find_spec
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +29,9 @@ def work(job: Job) -> Measurement:
     options = {"init": start, "stoptol": 0, "printitn": 0}
     if job.method == "mu":
         options |= {"maxinneriters": INNER_STEPS, "kappa": 0, "epsDivZero": 1e-300}
+    if job.options.get("race"):
+        return _one_by_one(job, tensor, options)
+    if job.method == "mu":
         report = pyttb.cp_apr(tensor, job.rank, "mu", maxiters=job.iterations, **options)[2]
         return Measurement(np.diff(report["times"]).tolist(), divergence(values, float(report["obj"])))
     # cp_als keeps no times, so its set-up is cancelled by a run of one iteration.
@@ -36,6 +41,24 @@ def work(job: Job) -> Measurement:
         report = pyttb.cp_als(tensor, job.rank, maxiters=iterations, **options)[2]
         seconds.append(time.perf_counter() - began)
     return Measurement([(seconds[1] - seconds[0]) / (job.iterations - 1)], float(report["normresidual"]) ** 2 / 2)
+
+
+def _one_by_one(job: Job, tensor: Any, options: dict[str, Any]) -> Measurement:
+    """pyttb reports only its last objective, so each iteration is a call of its own."""
+    import pyttb
+
+    seconds, objectives = [], []
+    for _ in range(job.iterations):
+        began = time.perf_counter()
+        if job.method == "mu":
+            options["init"], _, report = pyttb.cp_apr(tensor, job.rank, "mu", maxiters=1, **options)
+            seconds.append(float(report["times"][-1]))
+            objectives.append(divergence(tensor.vals.ravel(), float(report["obj"])))
+        else:
+            options["init"], _, report = pyttb.cp_als(tensor, job.rank, maxiters=1, **options)
+            seconds.append(time.perf_counter() - began)
+            objectives.append(float(report["normresidual"]) ** 2 / 2)
+    return Measurement(seconds[1:], objectives[-1], path=list(zip(accumulate(seconds), objectives, strict=True)))
 
 
 if __name__ == "__main__":

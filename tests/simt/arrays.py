@@ -27,6 +27,7 @@ UFUNCS = [
         "less",
     ]
 ]
+_VIEWS = np.transpose, np.ravel, np.diagonal, np.ndarray.astype
 
 
 class Device:
@@ -71,8 +72,16 @@ def inside(value, scalars=True):
 
 def compute(function, *operands, **options):
     """A GPU raises no floating-point warnings."""
+    given = list(map(inside, operands))
     with np.errstate(all="ignore"):
-        return on_device(function(*map(inside, operands), **options))
+        return produced(function(*given, **options), *given, view=function in _VIEWS)
+
+
+def produced(result, *operands, view=False):
+    """A result, counted as one operation unless it is only a view of an operand."""
+    if not (view and np.may_share_memory(result, operands[0])):
+        machine.now.operate("operations", *operands, result)
+    return on_device(result)
 
 
 def _index(key):
@@ -115,11 +124,14 @@ class ndarray:
         return (self[k] for k in range(len(self)))
 
     def __getitem__(self, key):
-        return on_device(inside(self)[_index(key)])
+        index = _index(key)
+        result, parts = inside(self)[index], index if isinstance(index, tuple) else (index,)
+        return produced(result, result) if any(isinstance(part, np.ndarray) for part in parts) else on_device(result)
 
     def __setitem__(self, key, value):
         with np.errstate(all="ignore"):
-            inside(self)[_index(key)] = inside(value)
+            inside(self)[index := _index(key)] = inside(value)
+        machine.now.operate("operations", inside(self)[index], inside(value))
 
     def __float__(self):
         return float(self._scalar())
@@ -151,7 +163,7 @@ class ndarray:
         return compute(np.ravel, self)
 
     def reshape(self, *shape):
-        return compute(lambda data: data.reshape(shape), self)
+        return produced(inside(self).reshape(shape), inside(self), view=True)
 
     def clip(self, min, max):
         return compute(np.clip, self, min, max)

@@ -38,6 +38,7 @@ class Machine:
     peak: int = 0
     counts: Counter = field(default_factory=Counter)  # Of uploads, downloads, their bytes, and syncs.
     launches: list = field(default_factory=list)  # Kernel, card and stream.
+    work: Counter = field(default_factory=Counter)  # Array operations, and the bytes of their and kernels' operands.
     current: Current = field(default_factory=Current)
     _owned: set = field(default_factory=set)
 
@@ -59,6 +60,9 @@ class Machine:
     def _free(self, identity, size):
         self._owned.discard(identity)
         self.used -= size
+
+    def operate(self, kind, *operands):
+        self.work.update({kind: 1, "bytes": sum(getattr(array, "nbytes", 0) for array in operands)})
 
     def transfer(self, direction, array):
         self.counts.update({direction: 1, f"{direction} bytes": array.nbytes, "sync": direction == "download"})

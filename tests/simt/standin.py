@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from tests.simt import machine
-from tests.simt.arrays import UFUNCS, Device, compute, inside, ndarray, on_device
+from tests.simt.arrays import UFUNCS, Device, compute, inside, ndarray, on_device, produced
 from tests.simt.emulator import KernelFault, Module
 
 _DEFAULT_SHARED_BYTES = 48 * 1024
@@ -41,7 +41,8 @@ class RawKernel:
         if shared_mem > self._shared_limit:
             raise KernelFault(f"{self.name}: {shared_mem} bytes of shared memory, without asking for them")
         machine.now.launches.append((self.name, machine.now.current.card, machine.now.current.stream))
-        Module(self.code).launch(self.name, grid, threads, list(map(_as_passed, args)), shared_mem)
+        machine.now.operate("kernels", *(passed := list(map(_as_passed, args))))
+        Module(self.code).launch(self.name, grid, threads, passed, shared_mem)
 
 
 def _as_passed(value):
@@ -75,7 +76,7 @@ def _allocate(shape, dtype, byte):
     machine.now.reserve(int(np.prod(shape)) * np.dtype(dtype).itemsize)
     array = np.empty(shape, dtype)
     array.reshape(-1).view(np.uint8).fill(byte)
-    return ndarray(array)
+    return ndarray(array) if byte else produced(array)
 
 
 def _asarray(a, dtype=None, order=None):
@@ -150,29 +151,31 @@ cupy = SimpleNamespace(
     ndarray=ndarray,
     RawKernel=RawKernel,
     asarray=_asarray,
-    ascontiguousarray=lambda a, dtype=None: on_device(np.ascontiguousarray(_array(a), dtype)),
+    ascontiguousarray=lambda a, dtype=None: produced(np.ascontiguousarray(_array(a), dtype), _array(a), view=True),
     empty=lambda shape, dtype=float: _allocate(shape, dtype, 0xFF),  # NaNs, or -1.
     zeros=lambda shape, dtype=float: _allocate(shape, dtype, 0),
-    ones=lambda shape, dtype=float: on_device(np.ones(shape, dtype)),
-    zeros_like=lambda a: on_device(np.zeros_like(_array(a))),
-    ones_like=lambda a: on_device(np.ones_like(_array(a))),
-    eye=lambda N: on_device(np.eye(N)),
-    concatenate=lambda tup: on_device(np.concatenate(list(map(_array, tup)))),
-    where=lambda condition, x, y: on_device(np.where(_array(condition), inside(x), inside(y))),
-    cumsum=lambda a: on_device(np.cumsum(_array(a))),
+    ones=lambda shape, dtype=float: produced(np.ones(shape, dtype)),
+    zeros_like=lambda a: produced(np.zeros_like(_array(a))),
+    ones_like=lambda a: produced(np.ones_like(_array(a))),
+    eye=lambda N: produced(np.eye(N)),
+    concatenate=lambda tup: produced(np.concatenate(list(map(_array, tup)))),
+    where=lambda condition, x, y: produced(
+        np.where(_array(condition), inside(x), inside(y)), *map(inside, (condition, x, y))
+    ),
+    cumsum=lambda a: produced(np.cumsum(_array(a))),
     argsort=_argsort,
     argwhere=lambda a: _waiting(np.argwhere, a),
     bincount=lambda x, *, minlength=0: _waiting(np.bincount, x, minlength=minlength),
     flatnonzero=lambda a: _waiting(np.flatnonzero, a),
-    arange=lambda start: on_device(np.arange(start)),
+    arange=lambda start: produced(np.arange(start)),
     abs=_ufunc(np.abs),
     **{ufunc.__name__: _ufunc(ufunc) for ufunc in UFUNCS},
     linalg=SimpleNamespace(
-        inv=lambda a: on_device(_quietly(np.linalg.inv, _array(a))),
-        eigh=lambda a: on_device(tuple(np.linalg.eigh(_array(a)))),
-        qr=lambda a, mode: on_device(np.linalg.qr(_array(a), mode)),
-        svd=lambda a, *, compute_uv: on_device(np.linalg.svd(_array(a), compute_uv=compute_uv)),
-        cholesky=lambda a: on_device(_quietly(_cholesky, _array(a))),
+        inv=lambda a: produced(_quietly(np.linalg.inv, _array(a))),
+        eigh=lambda a: produced(tuple(np.linalg.eigh(_array(a)))),
+        qr=lambda a, mode: produced(np.linalg.qr(_array(a), mode)),
+        svd=lambda a, *, compute_uv: produced(np.linalg.svd(_array(a), compute_uv=compute_uv)),
+        cholesky=lambda a: produced(_quietly(_cholesky, _array(a))),
     ),
     cuda=SimpleNamespace(
         Device=Device,

@@ -10,7 +10,8 @@ from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.elementary import exp, log
 from gpucp.backends.cpu.layout import Array, Targets, Walk
 from gpucp.backends.cpu.passes import batch_of, clear_slots, deliver, other_rows, scratch_blocks
-from gpucp.backends.cpu.rows import Pointer, multiply_rows, sum_segments, take_dots
+from gpucp.backends.cpu.rows import Pointer, multiply_rows, take_dots
+from gpucp.backends.cpu.segments import sum_segments
 from gpucp.backends.cpu.vectors import flush_denormals, pointer, restore_denormals, shift
 from gpucp.backends.protocol import ratio_limit
 from gpucp.losses import FLOOR, SERIES_BELOW

@@ -8,7 +8,8 @@ from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.draws import BATCH, Source, batch_size, draw_units, prefetch_cell, read_cell, zero
 from gpucp.backends.cpu.elementary import exp, log, vectorised
 from gpucp.backends.cpu.layout import Array
-from gpucp.backends.cpu.rows import Pointer, multiply_rows, sum_segments, take_dots
+from gpucp.backends.cpu.rows import Pointer, multiply_rows, take_dots
+from gpucp.backends.cpu.segments import sum_segments
 from gpucp.backends.cpu.teams import next_task
 from gpucp.backends.cpu.vectors import flush_denormals, pointer, restore_denormals, shift
 from gpucp.backends.sampler import EXTRAPOLATE, KEEP, TINY, WIDEST_RATIO, Mirroring

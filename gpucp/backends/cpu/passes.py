@@ -17,9 +17,8 @@ from gpucp.backends.cpu.rows import (
     multiply_rows,
     multiply_tangents,
     scale_slopes,
-    sum_pairs,
-    sum_segments,
 )
+from gpucp.backends.cpu.segments import sum_pairs, sum_segments
 from gpucp.backends.cpu.sums import log_ratio_sum, sum_of_squares
 from gpucp.backends.cpu.vectors import flush_denormals, pointer, restore_denormals, shift
 

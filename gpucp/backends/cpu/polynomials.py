@@ -9,7 +9,8 @@ import numpy as np
 from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.layout import Array, Walk
 from gpucp.backends.cpu.passes import IN_ORDER, batch_of
-from gpucp.backends.cpu.rows import Pointer, row_loop, sum_segments
+from gpucp.backends.cpu.rows import Pointer, row_loop
+from gpucp.backends.cpu.segments import sum_segments
 from gpucp.backends.cpu.vectors import flush_denormals, lanes, load, pointer, restore_denormals, shift, splat, store
 
 SCRATCH_BLOCKS = 3  # Of batch × (order + 1) × width numbers, for each thread.

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.layout import Array
 from gpucp.backends.cpu.passes import IN_ORDER
-from gpucp.backends.cpu.rows import OVERRUN, Pointer, divide_by_dots, multiply_rows, sum_segments
+from gpucp.backends.cpu.rows import OVERRUN, Pointer, divide_by_dots, multiply_rows
+from gpucp.backends.cpu.segments import sum_segments
 from gpucp.backends.cpu.sums import log_ratio_sum
 from gpucp.backends.cpu.vectors import flush_denormals, lanes, load, pointer, restore_denormals, shift, splat, store
 
