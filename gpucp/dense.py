@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.errors import is_on_gpu, real_array
+from gpucp.outline import Outlined
 from gpucp.tensor import SparseTensor
 
 Slab = tuple[Any, ...]  # An index of an array: whole numbers for the first modes, then one slice.
@@ -16,19 +17,18 @@ Slab = tuple[Any, ...]  # An index of an array: whole numbers for the first mode
 _SLAB_CELLS = 2**16
 
 
-class DenseTensor:
+class DenseTensor(Outlined):
     """The caller's NumPy or CuPy array, never copied or changed, and what one pass over it finds.
 
-    `outline` is a sparse tensor of the same shape that holds only the array's extreme cells. A check of the values'
-    range or kind gives the same answer for both, and back ends, which expect a sparse tensor, are opened on it.
+    Back ends, which expect a sparse tensor, are opened on its `outline`.
     """
 
     def __init__(self, array: Any) -> None:
         self.array = array
-        self.shape: tuple[int, ...] = array.shape
+        self.shape = array.shape
         self.nnz, self.total, self.magnitude, self.squared_norm = 0, 0.0, 0.0, 0.0
         self.occupied = [np.zeros(size, bool) for size in self.shape]
-        self.first_zero: tuple[int, ...] | None = None
+        self.first_zero = None
         self._extremes: dict[str, tuple[float, tuple[int, ...], float]] = {}
         with array.device if is_on_gpu(array) else nullcontext(), np.errstate(all="ignore"):
             for slab in slabs(self.shape, _SLAB_CELLS * (64 if is_on_gpu(array) else 1)):

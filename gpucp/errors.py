@@ -1,4 +1,4 @@
-"""The one error that users see, and checks of plain arguments that raise it."""
+"""The errors that users see, and checks of plain arguments."""
 
 import math
 import sys
@@ -11,6 +11,14 @@ from numpy.typing import NDArray
 
 class InputError(ValueError):
     """Something that the caller can fix: a bad value, option or file. The message names the cause."""
+
+
+class OutOfMemory(InputError, MemoryError):
+    """The fit doesn't fit in the machine or on the card."""
+
+
+class ProcessError(RuntimeError):
+    """Another process of the job has failed."""
 
 
 def whole_number(name: str, value: object, minimum: int) -> int:
@@ -52,6 +60,11 @@ def real_array(name: str, value: Any) -> NDArray[Any]:
 
 def shape_text(shape: tuple[int, ...]) -> str:
     return " x ".join(map(str, shape))
+
+
+def size_text(count: float) -> str:
+    unit, name = next((own for own in ((1e12, "TB"), (1e9, "GB"), (1e6, "MB")) if count >= own[0]), (1e3, "kB"))
+    return f"{count / unit:,.1f} {name}"
 
 
 def printable(text: object) -> str:

@@ -50,6 +50,9 @@ class SparseTensor:
             )
         self._labels = checked_labels(labels, self._shape)
         self._mode_names = checked_mode_names(mode_names, len(self._shape))
+        self._take(cells, numbers)
+
+    def _take(self, cells: NDArray[Any], numbers: NDArray[np.float64]) -> None:
         cells, numbers = sort_and_sum(cells, numbers, self._shape)
         _refuse_non_finite(cells, numbers)
         if not numbers.all():
@@ -113,6 +116,11 @@ class SparseTensor:
         resident: Resident = held
         return resident
 
+    def _released_arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
+        """Its own indices and values, to be written to. The tensor must not be used again."""
+        self._indices.flags.writeable = self._values.flags.writeable = True
+        return self._indices, self._values
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_residents"}
 
@@ -161,6 +169,23 @@ def as_tensor(obj: Any) -> SparseTensor:
         nonzero = dense != 0
         xp = sys.modules["cupy"] if is_on_gpu(dense) else np
         return SparseTensor(xp.argwhere(nonzero), dense[nonzero], dense.shape)
+
+
+def adopted(indices: NDArray[Any], values: NDArray[np.float64], shape: tuple[int, ...], **names: Any) -> SparseTensor:
+    """A tensor that takes these arrays for its own, to save a copy. The indices must lie within the shape."""
+    tensor = SparseTensor([], [], shape, **names)
+    tensor._take(np.ascontiguousarray(indices, tensor.indices.dtype), values)
+    return tensor
+
+
+def first_zero(tensor: SparseTensor) -> tuple[int, ...]:
+    """The nonzeros are sorted, so it is the first cell in row-major order that differs from theirs."""
+    numbers, digits = np.arange(tensor.nnz + 1), []
+    for size in reversed(tensor.shape):
+        numbers, digit = np.divmod(numbers, size)
+        digits.append(digit)
+    cells = np.column_stack(digits[::-1])
+    return tuple(cells[np.append((cells[:-1] != tensor.indices).any(axis=1), True).argmax()].tolist())
 
 
 def holds_counts(tensor: SparseTensor) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from gpucp.backends.protocol import Array, Factors, Kernels, Scalar, ratio_limit, unstack
 from gpucp.errors import InputError
 from gpucp.losses import FLOOR, Custom, Loss
+from gpucp.outline import Data
 from gpucp.tensor import SparseTensor
 from gpucp.tracing import traced
 
@@ -68,6 +69,9 @@ class Cells:
         if isinstance(self.loss, Custom):
             check_custom_gradient(self.xp, gradient, lambda: total)
         return total, gradient
+
+    def gauss_newton(self, factors: Factors) -> "CellsGaussNewton":
+        return CellsGaussNewton(self, factors)
 
     def weights(self, tile: Tile, m: Array) -> Array:
         return self._apply(self.loss.curvature, tile, m).clip(0, self._limit**2)
@@ -192,7 +196,7 @@ def _pairs(first: Array, second: Array) -> Array:
     return (first[:, None] * second).reshape(-1, first.shape[1])
 
 
-def visits_cells(tensor: SparseTensor, loss: Loss) -> bool:
+def visits_cells(tensor: Data, loss: Loss) -> bool:
     """Whether the loss has no closed form, or no kernel, for some of this tensor's cells."""
     closed = loss.ignores_zeros or loss.simplest().name in ("gaussian", "poisson")
     return isinstance(loss, Custom) or not (closed or tensor.nnz == math.prod(tensor.shape))

@@ -12,7 +12,7 @@ Rules for all kernels:
 - A scalar is summed in float64 and stays on the device, so the solver decides when to wait for it.
 - Nothing of size nnz × R is made.
 - A sweep, an `Updates` or a `RowProblems` may use the back end's shared workspace, so it is valid only until the
-  next call that is given all factors. A `GaussNewton` stays valid.
+  next call that is given all factors, or is made to a `GaussNewton`. A `GaussNewton` stays valid.
 - A Poisson kernel raises m to x / `ratio_limit(precision)` where it is lower. That guard follows the data, as a
   fixed epsilon would not, and acts only where the model is as good as zero. For any other loss, f′
   and √f″ are held within that limit.
@@ -67,6 +67,9 @@ class Updates(Protocol):
     def phi(self) -> Array:
         """The last Φ that was taken."""
 
+    def phi_at(self, factor: Array) -> Array:
+        """Set A_n to `factor`, and take Φ there."""
+
 
 class RowProblems(Protocol):
     """The Poisson loss of each row of one factor, as a function of that row, with the other factors held.
@@ -78,7 +81,10 @@ class RowProblems(Protocol):
         """For each row, Σ x log(x / m) as in `log_ratio`, and Φ."""
 
     def hessians(self, rows: Array, points: Array) -> Array:
-        """For each row, the R × R matrix Σ (x / m²) π πᵀ. The caller bounds the memory by its choice of rows."""
+        """For each row, the R × R matrix Σ (x / m²) π πᵀ. The caller bounds the memory by its choice of rows.
+
+        A solver may only take their `diagonal` and pass them to `solve_rows`, as they may be in other processes.
+        """
 
 
 class Kernels(Protocol):
@@ -111,6 +117,9 @@ class Kernels(Protocol):
         `norms` are in float64. A column that died keeps a direction in this way, so that it can come back.
         `factor` is used up: the result may take its memory.
         """
+
+    def inverse(self, gram: Array, largest_entry: float) -> Array | None:
+        """Of an R × R Gram matrix, in float64. None if it is singular, or an entry would reach `largest_entry`."""
 
     def model_values(self, factors: Factors, indices: Array) -> Array:
         """m at each row of `indices`, which need not be nonzeros."""
@@ -152,6 +161,9 @@ class Kernels(Protocol):
         Returns the solutions and, for each k, whether Cholesky failed: a pivot was at most `pivot_tolerance` times
         its diagonal entry, or the solution wasn't finite. That solution is then 0. The work is done in float64.
         """
+
+    def cells(self, tensor: SparseTensor, loss: Loss) -> Any:
+        """The kernels of `cells.py`, for the resident tensor."""
 
     def sampler(self, data: SparseTensor | DenseTensor) -> "Sampler":
         """The kernels of `sampler.py`, for the resident tensor or for the dense one whose outline it is."""

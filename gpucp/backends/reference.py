@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from gpucp.backends.cells import Cells
 from gpucp.backends.host import HostKernels
 from gpucp.backends.protocol import Array, Factors, Scalar, pivot_tolerance, ratio_limit, unstack
 from gpucp.backends.reference_sampler import NumpySampler
@@ -36,6 +37,13 @@ class NumpyKernels(HostKernels):
         narrow = norms.astype(self.dtype)
         entries = np.where(narrow == 0, previous, factor / (narrow + (narrow == 0)))
         return np.where(np.abs(entries) <= negligible, 0, entries)
+
+    def inverse(self, gram: Array, largest_entry: float) -> Array | None:
+        try:
+            inverse = np.linalg.inv(gram)
+        except np.linalg.LinAlgError:
+            return None
+        return inverse if np.abs(inverse).max() < largest_entry else None
 
     def model_values(self, factors: Factors, indices: Array) -> Array:
         return self._narrowed(_model_values(factors, indices))
@@ -94,6 +102,9 @@ class NumpyKernels(HostKernels):
         failed = ~np.isfinite(solutions).all(axis=1)
         return self._narrowed(np.where(failed[:, None], 0, solutions)), failed
 
+    def cells(self, tensor: SparseTensor, loss: Loss) -> Cells:
+        return Cells(self, tensor, loss)
+
     def sampler(self, data: SparseTensor | DenseTensor) -> NumpySampler:
         return NumpySampler(self, data)
 
@@ -115,7 +126,7 @@ class NumpyUpdates:
     def run(self, steps: int, tolerance: float = 0.0, unit: float = 1.0) -> int:
         factors, mode = self._factors, self._mode
         for made in range(steps):
-            self._phi = _mttkrp(factors, mode, self._kernels.indices, self._kernels.ratios(factors))
+            self._take_phi()
             if tolerance and np.abs(np.minimum(factors[mode] / unit, 1 - self._phi)).max() < tolerance:
                 return made
             factors[mode] = factors[mode] * self._phi
@@ -126,6 +137,14 @@ class NumpyUpdates:
 
     def phi(self) -> Array:
         return self._kernels._narrowed(self._phi.copy())
+
+    def phi_at(self, factor: Array) -> Array:
+        self._factors[self._mode] = factor.copy()
+        self._take_phi()
+        return self.phi()
+
+    def _take_phi(self) -> None:
+        self._phi = _mttkrp(self._factors, self._mode, self._kernels.indices, self._kernels.ratios(self._factors))
 
 
 class NumpyGaussNewton:

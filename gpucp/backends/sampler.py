@@ -6,14 +6,14 @@ gives the same one on every back end. The rules of `protocol.py` hold here too.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.cells import check_custom_gradient, loss_at
-from gpucp.backends.protocol import Array, Kernels, product, ratio_limit, unstack
+from gpucp.backends.protocol import Array, Factors, Kernels, Scalar, product, ratio_limit, unstack
 from gpucp.backends.strata import AS_ZERO, FibreLists, Strata, list_fibres
 from gpucp.dense import DenseTensor
 from gpucp.losses import Custom, Loss
@@ -120,6 +120,15 @@ class Sampler(ABC):
         tensor = self.data
         assert isinstance(tensor, SparseTensor)
         return tensor._resident("fibres", None, lambda: list_fibres(tensor))
+
+    def fibre_count(self, mode: int) -> int:
+        """Of those that hold a nonzero."""
+        return int(self.fibre_lists().counts[mode])
+
+    def sum_over(self, sample: Sample, factors: Factors, summed: Callable[[Array, Array, Array], Scalar]) -> Scalar:
+        """`summed` of the sample's x, m and w."""
+        m = self.kernels.model_values(factors, sample.indices).astype(np.float64, copy=False)
+        return summed(sample.values, m, sample.weights)
 
     @np.errstate(all="ignore")  # A step may overflow, and is then undone.
     def gradient(self, x: Array, plan: Gradient, key: int) -> Array:

@@ -60,8 +60,9 @@ def _results(kernels: Kernels, tensor: SparseTensor, rank: int) -> Iterator[tupl
     for mode, name in enumerate(("phi", "updates")):
         updates = kernels.updates(factors, mode)
         updates.run(1 + mode, 1e-3)
-        yield name, [updates.phi(), updates.factor()]
+        yield name, [updates.phi(), updates.factor(), updates.phi_at(factors[mode] * 2)]
     yield "normalised", [kernels.normalised(factors[1] * 3, kernels.upload(np.arange(rank) * 0.5), factors[1])]
+    yield "inverse", [kernels.inverse(kernels.upload(np.eye(rank) + 0.5), 10.0)]
     # A model far below the data gives the logarithms one sign, so their sum doesn't cancel.
     small = [factors[0] / (1000 * rank), *factors[1:]]
     yield "log_ratio", [kernels.log_ratio(small)]
@@ -89,7 +90,7 @@ def _sampling_results(kernels: Kernels, tensor: SparseTensor, x: Array) -> Itera
     plan = Gradient(Poisson(), make_strata(100, tensor.nnz, 0, cells, AS_ZERO), True)
     rule = Descent(0.5, 0.5, 0.5, True, 0.5, 0.0)
     yield "descend", list(sampler.descend(Moments(x, x, x), x, plan, rule, np.array([0.1]), keys[:1]))
-    fibres = make_strata(40, int(sampler.fibre_lists().counts[0]), 40, cells // tensor.shape[0], LEAVE_OUT)
+    fibres = make_strata(40, sampler.fibre_count(0), 40, cells // tensor.shape[0], LEAVE_OUT)
     plans = [MirrorPlan(fibres, Mirroring(0.5, -0.5, 0.0, 1.5, 1.5, 0.5, 0.5, 1.0, 0.0, False))] * tensor.ndim
     yield (
         "mirror",

@@ -10,10 +10,10 @@ from typing import Any, NoReturn
 
 import gpucp
 from gpucp.cli import backtrack, build, compare, convert, demo, doctor, fit, info, rank, report, score
-from gpucp.cli.output import INTERRUPTED, complain
+from gpucp.cli.output import REPORTED, complain, failure
 from gpucp.errors import InputError
 
-_BAD_INPUT, _FAILED, _BROKEN_PIPE = 2, 1, 141
+_BROKEN_PIPE = 141
 
 
 class _Parser(argparse.ArgumentParser):
@@ -47,15 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = _parser().parse_args(argv)
             status: int = arguments.run(arguments)
         sys.stdout.flush()
-    except InputError as error:
-        complain(str(error))
-        return _BAD_INPUT
-    except MemoryError as error:
-        complain(f"out of memory. {error}")
-        return _FAILED
-    except KeyboardInterrupt:
-        complain("interrupted.")
-        return INTERRUPTED
+    except REPORTED as error:
+        status, message = failure(error)
+        complain(message)
     except BrokenPipeError:
         # The reader has gone, as `head` does. Keep Python's last flush from complaining of it too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,25 +1,31 @@
 """`gpucp fit`."""
 
 import argparse
+import os
 import warnings
 from pathlib import Path
+from typing import Any
 
-from gpucp import InputError, decompose, load_model, read_tensor
+from gpucp import InputError, Result, decompose, load_model, read_tensor
 from gpucp.backends.devices import DEVICES
 from gpucp.cli.options import add_reading_options
-from gpucp.cli.output import exit_status, print_json, result_facts
-from gpucp.errors import printable
+from gpucp.cli.output import REPORTED, exit_status, failure, print_json, result_facts
+from gpucp.errors import printable, whole_number
 from gpucp.fitting.checks import METHODS
 from gpucp.fitting.decompose import MAX_ITER, TOL
+from gpucp.fitting.spreading import SPREADS, split
 from gpucp.io.paths import as_path, check_writable, suffix_before_gz
+from gpucp.io.request import Request
+from gpucp.io.shares import check_shared
 from gpucp.losses import COMPILED
+from gpucp.processes import Processes, joined, world
 from gpucp.solvers import ALS, DGN, QNR
 
 SUMMARY = "Decompose a tensor file and save the model."
 
 _KEYWORDS = (
     "method", "loss", "nonnegative", "starts", "seed", "max_iter", "max_time", "tol", "device", "dtype", "threads",
-    "fixed_modes", "progress",
+    "fixed_modes", "progress", "checkpoint", "checkpoint_every", "spread",
 )  # fmt: skip
 _OTHER_FORMATS = (".csv", ".tsv", ".txt", ".json", ".html", ".xlsx", ".mat", ".npy", ".tns", ".ktensor", ".ktns")
 
@@ -47,18 +53,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dtype", help="float64 or float32 (default: float64)")
     add("--threads", type=int, metavar="N", help="the most threads to use (default: all cores)")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")
+    add("--checkpoint", metavar="FILE", help="keep the fit's state here, and go on from it if it exists")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="between writes (default: 20 times what one takes)")
+    add("--mpi", action="store_true", help="share the fit among the processes that mpiexec or srun has launched")
+    add("--spread", choices=SPREADS, help="what --mpi shares out (default: nonzeros)")
     add_reading_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.output is not None:
-        _check_output(arguments.output, as_path(arguments.tensor))
+    if arguments.spread and not arguments.mpi:
+        raise InputError("--spread needs --mpi.")
+    comm: Any = world() if arguments.mpi else None
+    try:
+        with joined(comm) as processes:
+            result = _fit(arguments, processes)
+            if processes.number == 0:
+                _deliver(arguments, result)
+    except REPORTED as error:
+        if comm is None or comm.Get_rank() == 0:
+            raise
+        return failure(error)[0]  # The first process has the error too, and says it once.
+    return exit_status(result)
+
+
+def _fit(arguments: argparse.Namespace, processes: Processes) -> Result:
+    if arguments.output is not None and processes.number == 0:
+        _check_output(arguments.output, as_path(arguments.tensor), arguments.checkpoint)
     init = "random" if arguments.init == "random" else load_model(arguments.init)
     given = {name: value for name in _KEYWORDS if (value := getattr(arguments, name)) is not None}
     if arguments.ridge is not None:
         given["method"] = _with_ridge(arguments.method, arguments.ridge)
-    tensor = read_tensor(arguments.tensor, index_base=arguments.index_base, shape=arguments.shape)
-    result = decompose(tensor, arguments.rank, init=init, **given)
+    if arguments.spread == "starts" and processes.count > 1:
+        check_shared(Request(as_path(arguments.tensor), "tensor", processes=processes))
+    holders = Processes() if arguments.spread == "starts" else processes
+    rank, reading = (
+        whole_number("rank", arguments.rank, 1),
+        {"index_base": arguments.index_base, "shape": arguments.shape},
+    )
+    tensor = split(read_tensor(arguments.tensor, **reading, comm=holders), rank, holders)
+    return decompose(tensor, rank, init=init, comm=processes, **given)
+
+
+def _deliver(arguments: argparse.Namespace, result: Result) -> None:
     if arguments.output is not None:
         result.model.save(arguments.output)
     if arguments.json:
@@ -67,7 +103,6 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"{result}\n\n{result.model.describe()}")
     else:
         print(f"{result}\n  saved      {printable(arguments.output)} ('gpucp info' shows its components)")
-    return exit_status(result)
 
 
 def _with_ridge(method: str | None, ridge: float) -> ALS | QNR | DGN:
@@ -77,11 +112,13 @@ def _with_ridge(method: str | None, ridge: float) -> ALS | QNR | DGN:
     raise InputError("--ridge is for least squares, and needs --method als, qnr or dgn.")
 
 
-def _check_output(output: str, tensor: Path) -> None:
+def _check_output(output: str, tensor: Path, checkpoint: str | None) -> None:
     check_writable(output)
     path = as_path(output)
     if path.exists() and tensor.exists() and path.samefile(tensor):
         raise InputError(f"{path}: the model would overwrite the tensor that it is fitted to. Choose another name.")
+    if checkpoint is not None and os.path.realpath(path) == os.path.realpath(as_path(checkpoint)):
+        raise InputError(f"{path}: the model would overwrite the checkpoint. Give them different names.")
     if suffix_before_gz(path) in _OTHER_FORMATS:
         warnings.warn(
             f"{path} will be a .npz archive, in spite of its name. 'gpucp convert' makes .csv or .ktensor from it.",

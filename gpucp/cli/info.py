@@ -7,24 +7,50 @@ from typing import Any
 
 import numpy as np
 
-from gpucp import CPModel, SparseTensor, event_summary
+from gpucp import CPModel, InputError, SparseTensor, event_summary
+from gpucp.cli.estimate import memory_facts, memory_text
 from gpucp.cli.options import add_reading_options
 from gpucp.cli.output import print_json
 from gpucp.errors import printable, shape_text
+from gpucp.fitting.checkpoints import checkpoint_facts
 from gpucp.io.any_file import read_tensor_or_model
+from gpucp.io.archive import archive_kind
+from gpucp.io.paths import as_path
 from gpucp.labels import label_text
 from gpucp.tensor import empty_slices, holds_counts
 
-SUMMARY = "Describe a tensor file or a model file."
+SUMMARY = "Describe a tensor, a model or a checkpoint, and estimate a fit's memory."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="TENSOR_OR_MODEL")
     parser.add_argument("--top", type=int, default=5, metavar="N", help="labels to show per mode of a component")
+    add = parser.add_argument_group("the memory that fitting the tensor would take").add_argument
+    add("--rank", type=int, metavar="R", help="estimate it for this rank")
+    add("--method", help="for this method (default: auto, mu, als, dgn and popt)")
+    add("--loss", help="as for 'gpucp fit'")
+    add("--dtype", help="float64 or float32 (default: float64)")
     add_reading_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.rank is None and (arguments.method or arguments.loss or arguments.dtype):
+        raise InputError("--method, --loss and --dtype are for the estimate of a fit's memory, which needs --rank.")
+    if archive_kind(path := as_path(arguments.file)) == "checkpoint":
+        facts = {"kind": "checkpoint", **checkpoint_facts(path)}
+        text = _checkpoint_text(facts)
+    else:
+        facts, text = _described(arguments)
+    if arguments.rank is not None and facts["kind"] != "tensor":
+        raise InputError(f"{path}: --rank is for a tensor, but this file holds a {facts['kind']}.")
+    if arguments.json:
+        print_json(facts)
+    else:
+        print(text)
+    return 0
+
+
+def _described(arguments: argparse.Namespace) -> tuple[dict[str, Any], str]:
     content = read_tensor_or_model(arguments.file, index_base=arguments.index_base, shape=arguments.shape)
     if isinstance(content, CPModel):
         facts = _model_facts(content)
@@ -35,11 +61,20 @@ def run(arguments: argparse.Namespace) -> int:
     if content._recipe is not None:
         facts["events"] = event_summary(content)
         text += "" if isinstance(content, CPModel) else f"\n\n{facts['events']}"
-    if arguments.json:
-        print_json(facts)
-    else:
-        print(text)
-    return 0
+    if arguments.rank is not None and isinstance(content, SparseTensor):
+        options = arguments.rank, arguments.method, arguments.loss, arguments.dtype or "float64"
+        facts["memory"] = memory_facts(content, *options)
+        text += f"\n\n{memory_text(facts['memory'])}"
+    return facts, text
+
+
+def _checkpoint_text(facts: dict[str, Any]) -> str:
+    lines = [
+        f"Checkpoint at iteration {facts['iteration']} of start {facts['start']}, after {facts['seconds']:.4g} s",
+        f"  {'objective':<19}  {facts['objective']:.10g}",
+        *(f"  {name:<19}  {value}" for name, value in facts["fit"].items() if value is not None),
+    ]
+    return "\n".join(map(printable, lines))
 
 
 def _tensor_facts(tensor: SparseTensor) -> dict[str, Any]:

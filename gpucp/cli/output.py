@@ -7,9 +7,19 @@ from dataclasses import asdict
 from typing import Any
 
 from gpucp import Result
-from gpucp.errors import printable
+from gpucp.errors import InputError, ProcessError, printable
 
 INTERRUPTED = 130
+REPORTED = InputError, MemoryError, ProcessError, KeyboardInterrupt  # In one line, with no traceback.
+
+
+def failure(error: BaseException) -> tuple[int, str]:
+    """The exit status and the message."""
+    if isinstance(error, InputError):
+        return 2, str(error)
+    if isinstance(error, KeyboardInterrupt):
+        return INTERRUPTED, "interrupted."
+    return 1, f"out of memory. {error}" if isinstance(error, MemoryError) else str(error)
 
 
 def complain(message: str) -> None:

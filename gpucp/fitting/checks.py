@@ -1,26 +1,23 @@
 """Turning the arguments of `decompose` into checked values, before any work is done."""
 
-import math
-import os
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from gpucp.errors import InputError, shape_text, whole_number
+from gpucp.errors import InputError, OutOfMemory, shape_text, whole_number
+from gpucp.fitting import limits
 from gpucp.fitting.domains import check_domain
 from gpucp.labels import Labels
 from gpucp.losses import Beta, Gaussian, Loss, Poisson, as_loss
 from gpucp.model import CPModel, from_peer
 from gpucp.solvers import ALS, GCPLBFGS, MU
 from gpucp.solvers.base import SOLVERS, Solver, named_solver
-from gpucp.solvers.search.rounds import Search, widest_rank
 from gpucp.tensor import SparseTensor, holds_counts
 
 METHODS = ("auto", *SOLVERS)
 
 # Within these magnitudes the sums and squares of a fit neither overflow nor vanish.
-_SEARCH_COPIES = 12  # Of its widest factors, with the kernels' workspaces.
 _VALUE_RANGE = {"float64": (1e-60, 1e60), "float32": (1e-18, 1e18)}
 
 
@@ -88,20 +85,13 @@ def check_values(tensor: SparseTensor, loss: Loss, dtype: np.dtype[Any]) -> None
 
 def check_size(tensor: SparseTensor, rank: int) -> None:
     """Refuse factors that can't fit in memory: most often an index column holds raw identifiers."""
-    if (needed := 8 * rank * (4 * sum(tensor.shape) + rank)) > (memory := _main_memory()):
-        raise InputError(
-            f"Rank {rank} on shape {shape_text(tensor.shape)} needs at least {needed / 1e9:,.0f} GB for the factors, "
-            f"but this machine has {memory / 1e9:,.0f} GB. Lower the rank, or number each mode's indices without gaps."
+    needed = 8 * rank * (4 * sum(tensor.shape) + rank)
+    if needed > limits.main_memory() and needed > (memory := limits.host_limit()):
+        raise OutOfMemory(
+            f"Rank {rank} on shape {shape_text(tensor.shape)} needs at least {needed / 1e9:,.0f} GB for the factors "
+            f"and their R x R matrices, but this machine has {memory / 1e9:,.0f} GB. Lower the rank, or number each "
+            "mode's indices without gaps."
         )
-
-
-def can_search(tensor: SparseTensor, rank: int, loss: Loss) -> bool:
-    """A search holds several models, some of them larger. Where those might not fit in memory, one plain fit may."""
-    return Search().takes(loss) and _SEARCH_COPIES * 8 * widest_rank(rank) * sum(tensor.shape) < _main_memory() / 2
-
-
-def _main_memory() -> float:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
 
 
 def checked_model(name: str, model: object, tensor: SparseTensor, nonnegative: bool) -> CPModel:

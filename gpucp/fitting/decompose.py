@@ -1,33 +1,34 @@
 """The two calls that compute: `decompose` and `objective`."""
 
 import math
-import secrets
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpucp.backends.cells import visits_cells
-from gpucp.backends.devices import choose_device, host_device, open_kernels, with_kernels
-from gpucp.backends.protocol import Kernels
-from gpucp.dense import DenseTensor, as_dense
+from gpucp.backends.devices import host_device, open_kernels
+from gpucp.backends.distributed.placement import own_device, own_threads
+from gpucp.backends.distributed.splitting import SplitTensor
+from gpucp.dense import as_dense
 from gpucp.errors import InputError, real_number, whole_number
 from gpucp.fitting import checks
 from gpucp.fitting.domains import check_reach, check_zeros
-from gpucp.fitting.loop import Callback, Loop, Run
-from gpucp.fitting.progress import Progress, watched
+from gpucp.fitting.job import Job
+from gpucp.fitting.loop import Callback
+from gpucp.fitting.progress import watched
 from gpucp.fitting.result import Result
-from gpucp.fitting.starts import Starts
-from gpucp.fitting.stopping import Stopping
-from gpucp.losses import Gaussian, Loss, as_loss
+from gpucp.fitting.settings import Settings, checked_method
+from gpucp.fitting.spreading import checked_spread, split
+from gpucp.io.paths import PathLike, as_path, check_writable
+from gpucp.losses import Loss, as_loss
 from gpucp.model import CPModel
+from gpucp.outline import Data, outline_of
+from gpucp.processes import Processes, joined
 from gpucp.solvers.base import Solver
-from gpucp.solvers.epochs import Stochastic
 from gpucp.solvers.problem import Problem
-from gpucp.solvers.sampled_problem import DenseProblem, EstimatedProblem
-from gpucp.solvers.search.rounds import Search
-from gpucp.tensor import SparseTensor, as_tensor
+from gpucp.solvers.sampled_problem import DenseProblem
+from gpucp.tensor import as_tensor
 from gpucp.tracing import traced
 
 MAX_ITER, TOL = 1000, 1e-7
@@ -53,6 +54,10 @@ def decompose(
     fixed_modes: Iterable[int] = (),
     callback: Callback | None = None,
     progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
+    comm: Any = None,
+    spread: str = "nonzeros",
 ) -> Result:
     """Fit a CP model with `rank` components to `X`, which is anything that `as_tensor` takes.
 
@@ -79,6 +84,12 @@ def decompose(
         callback: Called after each iteration with a record that has `start`, `iteration`, `seconds`, `objective`
             and `model`. Returning True stops the fit.
         progress: Whether to show a bar on stderr. None shows it on a terminal or in a notebook.
+        checkpoint: A file for the fit's whole state, written at intervals, at the end, and on Ctrl-C or SIGTERM. If it
+            exists, the fit goes on from it. One of another tensor or other options is refused.
+        checkpoint_every: Seconds between two writes. None writes as often as takes a twentieth of the time.
+        comm: An mpi4py communicator. Each of its processes calls this with the same options, and gets the whole result.
+        spread: With "nonzeros", `X` is the process's own part, and the tensor is the sum of all parts. With "starts",
+            each passes the whole tensor and runs its share of the starts.
 
     Ctrl-C returns the best model so far, with `stop_reason="interrupted"`.
 
@@ -86,85 +97,47 @@ def decompose(
     >>> result.method, result.converged, result.model.weights.round(6).tolist()
     ('search', True, [15.0])
     """
-    named = checks.checked_solver(method)
-    dense = as_dense(X) if named and all(part.samples_dense for part in named.parts) else None
-    tensor, rank = dense.outline if dense else as_tensor(X), whole_number("rank", rank, 1)
-    solver, loss, nonnegative = checks.choose_method(tensor, named, loss, nonnegative)
-    precision = checks.checked_dtype(dtype)
-    checks.check_values(tensor, loss, precision)
-    check_zeros(dense or tensor, loss)
-    if not all(part.only_samples for part in solver.parts):
-        check_reach(tensor, loss)
-    checks.check_size(tensor, rank)
-    given = checks.checked_init(init, tensor, rank, nonnegative)
-    fixed = checks.checked_fixed_modes(fixed_modes, tensor.ndim, given)
-    if named is None and given is None and checks.can_search(tensor, rank, loss):
-        solver = Search()
-    starts = whole_number("starts", starts, 1)
-    seed = secrets.randbits(31) if seed is None else whole_number("seed", seed, 0)
-    max_iter = MAX_ITER if max_iter is None else whole_number("max_iter", max_iter, 0)
-    max_time = math.inf if max_time is None or max_time == math.inf else real_number("max_time", max_time)
-    tol = TOL if tol is None else real_number("tol", tol)
-    threads = None if threads is None else whole_number("threads", threads, 1)
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function, not {callback!r}.")
-    device = choose_device(device)
-
-    def fit(kernels: Kernels) -> Result:
-        options = {"rank": rank, "nonnegative": nonnegative, "fixed_modes": fixed, "may_converge": tol > 0}
-        problem = _problem(dense or tensor, kernels, loss, solver, seed, options)
-        stopping = Stopping(max_iter, max_time, tol, problem.noise)
-        loop = Loop(problem, solver, Starts(tensor, problem, rank, given, seed), stopping, callback, bar)
-        return _result(loop, starts, seed)
-
-    with Progress(watched() if progress is None else progress, solver.name, max_iter, starts).open() as bar:
-        bar.note("preparing the tensor and the kernels")
-        return with_kernels(fit, tensor, rank, device, precision, threads)
-
-
-def _problem(
-    data: SparseTensor | DenseTensor, kernels: Kernels, loss: Loss, solver: Solver, seed: int, options: dict[str, Any]
-) -> Problem:
-    """Epochs are judged on a sample, unless the exact objective costs only the nonzeros or another solver needs it."""
-    sizes = [part.check_samples for part in solver.parts if isinstance(part, Stochastic)]
-    judging: dict[str, Any] = {"samples": max(filter(None, sizes), default=None), "key": seed % 2**63}
-    if isinstance(data, DenseTensor):
-        return DenseProblem(data, kernels, loss, **judging, **options)
-    if len(sizes) == len(solver.parts) and (any(sizes) or visits_cells(data, loss)):
-        return EstimatedProblem(data, kernels, loss, **judging, **options)
-    return Problem(data, kernels, loss, **options)
+    with joined(comm) as processes:
+        named, rank = checks.checked_solver(method), whole_number("rank", rank, 1)
+        processes.require_same({"spread": checked_spread(spread)}, "All must pass the same options.")
+        if checkpoint is not None:
+            check_writable(checkpoint)
+        data = _data(X, rank, named, processes if spread == "nonzeros" else Processes())
+        chosen, tensor = checked_method(data, named, loss, nonnegative, dtype), outline_of(data)
+        checks.check_size(tensor, rank)
+        settings = Settings(
+            rank=rank,
+            **chosen,
+            init=(given := checks.checked_init(init, tensor, rank, chosen["nonnegative"])),
+            fixed_modes=checks.checked_fixed_modes(fixed_modes, tensor.ndim, given),
+            starts=whole_number("starts", starts, 1),
+            seed=None if seed is None else whole_number("seed", seed, 0),
+            max_iter=MAX_ITER if max_iter is None else whole_number("max_iter", max_iter, 0),
+            tol=TOL if tol is None else real_number("tol", tol),
+        )
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback must be a function, not {callback!r}.")
+        if checkpoint_every is not None and checkpoint is None:
+            raise InputError("checkpoint_every needs a checkpoint to write to.")
+        return Job(
+            data=data,
+            settings=settings,
+            processes=processes,
+            max_time=math.inf if max_time is None or max_time == math.inf else real_number("max_time", max_time),
+            threads=own_threads(None if threads is None else whole_number("threads", threads, 1), processes),
+            device=own_device(device, processes),
+            callback=callback,
+            shows_progress=watched() if progress is None else progress,
+            checkpoint_path=None if checkpoint is None else as_path(checkpoint),
+            checkpoint_every=None if checkpoint_every is None else real_number("checkpoint_every", checkpoint_every),
+        ).run()
 
 
-def _result(loop: Loop, starts: int, seed: int) -> Result:
-    best, outcomes, stop_reason = loop.run(starts)
-    model = loop.starts.model(best.best)
-    model.method, model.history = loop.solver.name, tuple(best.history)
-    model._objective, model._estimated, model._stop_reason = best.objective, best.estimated, stop_reason
-    return Result(
-        model=model,
-        method=loop.solver.name,
-        loss=loop.problem.loss.label,
-        device=loop.problem.kernels.device,
-        seed=seed,
-        objective=best.objective,
-        estimated=best.estimated,
-        restarts=tuple(best.restarts),
-        fit=_fit(loop.problem, best),
-        iterations=best.history[-1].iteration,
-        seconds=loop.elapsed(),
-        stop_reason=stop_reason,
-        history=model.history,
-        starts=tuple(outcomes),
-    )
-
-
-def _fit(problem: Problem, run: Run) -> float | None:
-    if not problem.loss.models_mean:
-        return None
-    error = run.objective
-    if problem.loss != Gaussian() or run.estimated:
-        error = problem.least_squares([run.best.factors[0] * run.best.weights, *run.best.factors[1:]])
-    return 1 - math.sqrt(2 * error / problem.squared_norm)
+def _data(X: Any, rank: int, named: Solver | None, holders: Processes) -> Data:
+    if isinstance(X, SplitTensor):  # The command splits first, so that it can let go of what it has read.
+        return X
+    samples_dense = holders.count == 1 and named and all(part.samples_dense for part in named.parts)
+    return (as_dense(X) if samples_dense else None) or split(as_tensor(X), rank, holders)
 
 
 def objective(X: Any, model: CPModel, loss: str | Loss | None = None) -> float:

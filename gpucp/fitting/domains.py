@@ -3,14 +3,13 @@
 import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.cells import MOST_CELLS, visits_cells
-from gpucp.dense import DenseTensor
 from gpucp.errors import InputError
 from gpucp.losses import Loss
-from gpucp.tensor import SparseTensor
+from gpucp.outline import Data, Outlined
+from gpucp.tensor import SparseTensor, first_zero
 
 
 def check_domain(tensor: SparseTensor, loss: Loss) -> None:
@@ -34,16 +33,16 @@ def check_domain(tensor: SparseTensor, loss: Loss) -> None:
         refuse(values < 1, "{:g}", "needs counts. For fractions, use the 'poisson' loss")
 
 
-def check_zeros(data: SparseTensor | DenseTensor, loss: Loss) -> None:
+def check_zeros(data: Data, loss: Loss) -> None:
     if loss.domain == "positive" and (zeros := math.prod(data.shape) - data.nnz):
-        first = data.first_zero if isinstance(data, DenseTensor) else _first_zero(data)
+        first = data.first_zero if isinstance(data, Outlined) else first_zero(data)
         raise InputError(
             f"The tensor has {zeros:,} zeros, the first at {first}, but the {loss.label} loss has no minimum at a zero "
             "and needs positive data. Use the 'poisson' loss, or 'beta' with β above 0."
         )
 
 
-def check_reach(tensor: SparseTensor, loss: Loss) -> None:
+def check_reach(tensor: Data, loss: Loss) -> None:
     """For whatever needs the exact objective."""
     if (cells := math.prod(tensor.shape)) > MOST_CELLS and visits_cells(tensor, loss):
         raise InputError(
@@ -51,13 +50,3 @@ def check_reach(tensor: SparseTensor, loss: Loss) -> None:
             f"this tensor's {cells:,} are too many cells (the limit is {MOST_CELLS:,}). Use method 'gcp-adam', which "
             "samples; or the 'poisson', 'zero-truncated-poisson' or 'gaussian' loss, which cost only the nonzeros."
         )
-
-
-def _first_zero(tensor: SparseTensor) -> tuple[int, ...]:
-    """The nonzeros are sorted, so it is the first cell in row-major order that differs from theirs."""
-    numbers, digits = np.arange(tensor.nnz + 1), []
-    for size in reversed(tensor.shape):
-        numbers, digit = np.divmod(numbers, size)
-        digits.append(digit)
-    cells = np.column_stack(digits[::-1])
-    return tuple(cells[np.append((cells[:-1] != tensor.indices).any(axis=1), True).argmax()].tolist())

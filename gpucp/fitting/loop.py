@@ -1,43 +1,24 @@
 """The one loop that runs every method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
 from gpucp.backends.compilation import working_seconds
+from gpucp.fitting.checkpoints import Checkpoint
 from gpucp.fitting.progress import Progress
 from gpucp.fitting.result import Iteration, StartOutcome
+from gpucp.fitting.runs import Position, Run
 from gpucp.fitting.starts import Starts
-from gpucp.fitting.stopping import Stopping
+from gpucp.fitting.stopping import ENDS_ALL_STARTS, Stopping
 from gpucp.model import Record
 from gpucp.solvers.base import Solver, State
 from gpucp.solvers.problem import Problem
 from gpucp.tracing import traced
 
 Callback = Callable[[Iteration], object]
-
-_ENDS_ALL_STARTS = ("max_time", "callback", "interrupted")
-
-
-@dataclass
-class Run:
-    """One start so far. A method may go uphill for a while, so the best state is kept beside the history."""
-
-    number: int
-    best: State
-    objective: float
-    merit: float  # The objective with the solver's penalty, which is what decides.
-    history: list[Record] = field(default_factory=list)
-    merits: list[float] = field(default_factory=list)
-    stop_reason: str = "interrupted"  # Until it has ended for a reason of its own.
-    estimated: bool = False  # Whether `objective` is.
-    restarts: list[int] = field(default_factory=list)
-
-    def outcome(self) -> StartOutcome:
-        last = self.history[-1]
-        return StartOutcome(
-            self.number, self.objective, last.iteration, last.seconds, self.stop_reason, len(self.restarts)
-        )
+Agreement = Callable[[str | None], str | None]  # From this process's reason to stop, to the one that it must act on.
 
 
 @dataclass
@@ -48,47 +29,64 @@ class Loop:
     stopping: Stopping
     callback: Callback | None
     progress: Progress
+    agreed: Agreement
+    checkpoint: Checkpoint | None
+    best: Run | None = None  # Of the starts that have ended. Only it keeps its factors.
+    outcomes: list[StartOutcome] = field(default_factory=list)
     began: float = field(default_factory=working_seconds)
+    _earlier_seconds: float = 0.0  # Before the checkpoint that it resumed from.
 
-    def run(self, count: int) -> tuple[Run, list[StartOutcome], str]:
-        """The best run, the outcome of each, and why the fit stopped. Only the best keeps its factors."""
-        best: Run | None = None
-        outcomes: list[StartOutcome] = []
+    def run(self, numbers: Sequence[int]) -> str:
+        """Go through these starts, and say why the fit stopped."""
+        self._resume()
         try:
-            for number in range(count):
-                if best and self.elapsed() >= self.stopping.max_time:
-                    return best, outcomes, "max_time"
-                run = self._run_start(number)
-                outcomes.append(run.outcome())
-                best = run if best is None or run.merit < best.merit else best
-                if run.stop_reason in _ENDS_ALL_STARTS:
-                    return best, outcomes, run.stop_reason
+            return self._run_starts(numbers)
         except KeyboardInterrupt:
-            if best is None:
+            if self.best is None:
                 raise
-            return best, outcomes, "interrupted"
-        assert best is not None
-        return best, outcomes, best.stop_reason
+            return "interrupted"
+        finally:
+            if self.checkpoint:
+                with suppress(KeyboardInterrupt):  # There is nothing left to stop.
+                    self.checkpoint.save()
 
     def elapsed(self) -> float:
+        return self._earlier_seconds + self._spent()
+
+    def _spent(self) -> float:
+        """`max_time` limits each call on its own, so that a chain of jobs can repeat one command."""
         return working_seconds() - self.began
 
+    def _resume(self) -> None:
+        if self.checkpoint and (position := self.checkpoint.load(self.problem)):
+            self.best, self.outcomes, self._earlier_seconds = position.best, [*position.outcomes], position.seconds
+
+    def _run_starts(self, numbers: Sequence[int]) -> str:
+        for done, number in enumerate(numbers[len(self.outcomes) :]):
+            if done and (reason := self.agreed("max_time" if self._spent() >= self.stopping.max_time else None)):
+                return reason
+            run = self._run_start(number)
+            self.outcomes.append(run.outcome())
+            self.best = run if self.best is None or run.merit < self.best.merit else self.best
+            if run.stop_reason in ENDS_ALL_STARTS:
+                return run.stop_reason
+        assert self.best is not None
+        return self.best.stop_reason
+
     def _run_start(self, number: int) -> Run:
-        began = self.elapsed()
-        state = self.starts.state(number)
-        merit = state.objective + self.solver.penalty(self.problem, state.weights)
-        run = Run(number, state, state.objective, merit, [Record(0, self.elapsed() - began, state.objective)], [merit])
-        run.estimated = self.problem.estimates
+        run, state = self._begun(number)
+        began = self.elapsed() - run.history[-1].seconds
         try:
-            self.progress.show(number, run.history[0])
-            reason = self.stopping.reason(state, run.merits, self.elapsed())
-            state = state if reason else self.solver.start(self.problem, state)
+            self.progress.begin(number, run.history[-1])
+            reason = self.agreed(self.stopping.reason(state, run.merits, self._spent()))
+            state = state if reason or len(run.history) > 1 else self.solver.start(self.problem, state)
             while reason is None:
                 with traced("iteration", "iteration"):
                     state = self.solver.step(self.problem, state)
                 self._record(run, state, self.elapsed() - began)
-                reason = self._ask_callback(run, state) or self.stopping.reason(state, run.merits, self.elapsed())
-            if run.estimated and self.problem.within_reach:
+                own = self._ask_callback(run, state) or self.stopping.reason(state, run.merits, self._spent())
+                reason = self.agreed(own)
+            if run.estimated and self.problem.within_reach and reason != "interrupted":
                 run.objective = run.merit = self.problem.exact_objective(run.best.weights, run.best.factors)
                 run.estimated = False
             run.stop_reason = reason
@@ -96,20 +94,26 @@ class Loop:
             pass
         return run
 
+    def _begun(self, number: int) -> tuple[Run, State]:
+        if self.checkpoint and (position := self.checkpoint.position) and position.run.number == number:
+            return position.run.copy(), position.state
+        began, state = self.elapsed(), self.starts.state(number)
+        merit = state.objective + self.solver.penalty(self.problem, state.weights)
+        history = [Record(0, self.elapsed() - began, state.objective)]
+        return Run(number, state, state.objective, merit, history, [merit], estimated=self.problem.estimates), state
+
     def _record(self, run: Run, state: State, seconds: float) -> None:
-        run.history.append(Record(len(run.history), seconds, state.objective))
-        run.merits.append(state.merit)
-        if state.restarts > len(run.restarts):
-            run.restarts.append(run.history[-1].iteration)
-        # Where rounding hides the difference, the later iterate is the better one.
-        if state.merit <= run.merit + self.problem.noise:
-            objective = state.objective if state.penalty else min(state.objective, run.objective)
-            run.best, run.objective, run.merit = state, objective, min(state.merit, run.merit)
-        self.progress.show(run.number, run.history[-1])
+        run.add(state, seconds, self.problem.noise)
+        self.progress.show(run.history[-1])
+        if self.checkpoint:
+            self.checkpoint.reach(Position(tuple(self.outcomes), self.best, run.copy(), state, self.elapsed()))
 
     def _ask_callback(self, run: Run, state: State) -> str | None:
         if self.callback is None:
             return None
         last = run.history[-1]
         seen = Iteration(last.iteration, last.seconds, last.objective, run.number, partial(self.starts.model, state))
-        return "callback" if self.callback(seen) else None
+        try:
+            return "callback" if self.callback(seen) else None
+        except KeyboardInterrupt:  # Other processes have to be told.
+            return "interrupted"

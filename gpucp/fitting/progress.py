@@ -38,14 +38,16 @@ class Progress:
         with closing(self), on_compiling(partial(self.note, _COMPILING)) if self._bar is not None else nullcontext():
             yield self
 
-    def show(self, start: int, record: Record) -> None:
-        if self._bar is None:
-            return
-        if record.iteration == 0 and self._starts > 1:
+    def begin(self, start: int, record: Record) -> None:
+        if self._bar is not None and self._starts > 1:
             self._bar.set_description_str(f"{self._method}, start {start + 1} of {self._starts}:", refresh=False)
             self._bar.reset()
-        self._bar.set_postfix_str(f"objective {record.objective:.8g}", refresh=False)
-        self._bar.update(record.iteration - self._bar.n)
+        self.show(record)
+
+    def show(self, record: Record) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"objective {record.objective:.8g}", refresh=False)
+            self._bar.update(record.iteration - self._bar.n)
 
     def close(self) -> None:
         if self._bar is not None:

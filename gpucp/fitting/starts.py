@@ -119,9 +119,11 @@ class Starts:
         kernels, indices = self._problem.kernels, self._tensor.indices
         if self._fixed and self._problem.loss.nonnegative:
             values = kernels.download(kernels.model_values(state.factors, kernels.upload(indices)))
+            known = self._problem.data is self._tensor or values.min() == 0  # An outline has few of the nonzeros.
+            cell = tuple(indices[values.argmin()].tolist()) if known else "a cell"
             return InputError(
-                f"The fixed factors make the model zero at {tuple(indices[values.argmin()].tolist())}, where the "
-                "tensor isn't, so the loss is infinite. Drop such entries, or fix fewer modes."
+                f"The fixed factors make the model zero at {cell}, where the tensor isn't, so the loss is infinite. "
+                "Drop such entries, or fix fewer modes."
             )
         if isinstance(self._problem.loss, Custom):
             return InputError(

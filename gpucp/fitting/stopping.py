@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from gpucp.solvers.base import State
 
+ENDS_ALL_STARTS = ("callback", "interrupted", "max_time")
+
 
 @dataclass(frozen=True)
 class Stopping:

@@ -18,7 +18,7 @@ from gpucp.io.paths import PathLike, reading, writing
 Content = TypeVar("Content")
 Arrays = Mapping[str, NDArray[Any]]
 
-VERSIONS = {"tensor": 1, "model": 1}
+VERSIONS = {"tensor": 1, "model": 1, "checkpoint": 1}
 # What zipfile, NumPy's reader and our own checks raise on bytes that aren't what they should be.
 DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, SyntaxError, TokenError,
@@ -81,7 +81,9 @@ class _Refusal(Exception):
 def _kind(path: Path, archive: Arrays) -> str:
     kind = "model" if is_bare_model(archive) else str(archive.get("format", "")).removeprefix("gpucp-")
     if kind not in VERSIONS:
-        raise _Refusal(f"{path}: this is not a tensor or model file that gpucp wrote, or it is damaged.")
+        raise _Refusal(
+            f"{path}: this is not a tensor or model file that gpucp wrote, nor a checkpoint, or it is damaged."
+        )
     return kind
 
 

@@ -11,7 +11,7 @@ from gpucp.coordinates import LONGEST_MODE, smallest_shape
 from gpucp.errors import InputError
 from gpucp.io.messages import counted, naming, warn
 from gpucp.io.request import Request
-from gpucp.tensor import SparseTensor, as_tensor
+from gpucp.tensor import SparseTensor, adopted, as_tensor
 
 
 @dataclass(frozen=True)
@@ -38,39 +38,51 @@ class Header:
 
 
 def assemble(request: Request, header: Header, parts: list[Entries]) -> SparseTensor:
-    """`parts` is emptied, to free its memory before the sort."""
+    """`parts` are this process's own. The list is emptied, to free its memory before the sort."""
+    processes = request.processes
     check_count(request, header, parts)
-    if not parts:
+    if (order := processes.first(parts[0].order if parts else None)) is None:
         raise InputError(f"{request.path}: the tensor is empty: the file has no entries.")
     if header.shape:
         request.check_shape(header.shape)
-    shape, order = header.shape or request.shape, parts[0].order
+    shape = header.shape or request.shape
     if shape and len(shape) != order:
         raise InputError(f"{request.path}: the entries have {order} indices, but the shape has {len(shape)} modes.")
     stated = header.base if request.index_base is None else request.index_base
     base, remark = _guess_base(request, header, parts) if stated is None else (stated, None)
     for part in parts:
         _check_range(request, header, part, base)
-    if remark:
+    if remark and processes.number == 0:
         warn(f"{remark} Pass index_base (--index-base) to say so yourself.")
-    indices = np.concatenate([part.indices for part in parts])
-    values = np.concatenate([part.values for part in parts])
-    parts.clear()
-    indices -= base
-    shape = shape or smallest_shape(indices)
+    indices, values = _joined(parts, order, base)
+    shape = shape or tuple(map(max, zip(*processes.gather(smallest_shape(indices)), strict=True)))
     with naming(request.path):
-        return _not_empty(SparseTensor(indices, values, shape, labels=[range(base, size + base) for size in shape]))
+        tensor = adopted(indices, values, shape, labels=[range(base, size + base) for size in shape])
+    return _not_empty(request, tensor)
+
+
+def _joined(parts: list[Entries], order: int, base: int) -> tuple[NDArray[Any], NDArray[np.float64]]:
+    """Each part is let go as soon as it is copied."""
+    end = sum(len(part.values) for part in parts)
+    kind = np.result_type(np.int32, *{part.indices.dtype for part in parts})
+    indices, values = np.empty((end, order), kind), np.empty(end)
+    while parts:
+        part = parts.pop()
+        place = slice(end - len(part.values), end)
+        indices[place], values[place], end = part.indices - base, part.values, place.start
+    return indices, values
 
 
 def from_array(request: Request, array: Any) -> SparseTensor:
     """For files that have no index numbers."""
     request.check_shape(array.shape)
     with naming(request.path):
-        return _not_empty(as_tensor(array))
+        tensor = as_tensor(array)
+    return _not_empty(request, tensor)
 
 
 def check_count(request: Request, header: Header, parts: list[Entries]) -> None:
-    found = sum(len(part.values) for part in parts)
+    found = sum(request.processes.gather(sum(len(part.values) for part in parts)))
     if header.count is not None and header.count != found:
         cause = "the file is cut off or its header is wrong" if found < header.count else "one of the two is wrong"
         raise InputError(
@@ -79,16 +91,18 @@ def check_count(request: Request, header: Header, parts: list[Entries]) -> None:
         )
 
 
-def _not_empty(tensor: SparseTensor) -> SparseTensor:
-    if tensor.nnz == 0:
-        raise InputError("the tensor is empty: all its values are zero.")
+def _not_empty(request: Request, tensor: SparseTensor) -> SparseTensor:
+    if not any(request.processes.gather(tensor.nnz)):
+        raise InputError(f"{request.path}: the tensor is empty: all its values are zero.")
     return tensor
 
 
 def _guess_base(request: Request, header: Header, parts: list[Entries]) -> tuple[int, str | None]:
     """The base, and what to tell the user of it. An index 0 means 0, and one equal to a declared length means 1."""
-    zero = _first_line(parts, 0)
-    last = _first_line(parts, np.array(header.shape)) if header.shape and (zero or header.either_base) else None
+    zero = _first_line(request, parts, 0)
+    last = (
+        _first_line(request, parts, np.array(header.shape)) if header.shape and (zero or header.either_base) else None
+    )
     if zero and last:
         raise InputError(
             f"{request.path}, {header.unit} {zero}: an index is 0, but one in {header.unit} {last} equals its mode's "
@@ -101,11 +115,10 @@ def _guess_base(request: Request, header: Header, parts: list[Entries]) -> tuple
     return 1, None
 
 
-def _first_line(parts: list[Entries], index: int | NDArray[Any]) -> int | None:
-    for part in parts:
-        if (found := part.indices == index).any():
-            return int(part.lines[int(found.argmax()) // part.order])
-    return None
+def _first_line(request: Request, parts: list[Entries], index: int | NDArray[Any]) -> int | None:
+    found = ((part, part.indices == index) for part in parts)
+    own = next((int(part.lines[int(hits.argmax()) // part.order]) for part, hits in found if hits.any()), None)
+    return min((line for line in request.processes.gather(own) if line is not None), default=None)
 
 
 def _check_range(request: Request, header: Header, part: Entries, base: int) -> None:

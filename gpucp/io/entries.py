@@ -1,5 +1,6 @@
 """Parsing lines of numbers: fast where they are regular, with the line's number where they are wrong."""
 
+import mmap
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from gpucp.io.lines import COMMENT, Piece
 from gpucp.io.messages import counted, quoted
 
 _EXACT_IN_FLOAT = 2**53
+_LEAST_MAPPED_BYTES = 2**18
 _WIDEST_TABLE = 2**12  # Beyond this, a column for each field costs more than it saves.
 
 
@@ -50,7 +52,7 @@ def read_entries(path: Path, pieces: Iterator[Piece], layout: Layout) -> list[En
 
     def parse(first_line: int, text: str) -> None:
         if entries := _parse_regular(first_line, text, layout) or _parse_any(path, first_line, text, layout):
-            parts.append(entries)
+            parts.append(Entries(_on_own_pages(entries.indices), _on_own_pages(entries.values), entries.lines))
 
     with ThreadPoolExecutor(1) as parser:
         piece = next(pieces, None)
@@ -61,6 +63,15 @@ def read_entries(path: Path, pieces: Iterator[Piece], layout: Layout) -> list[En
             finally:
                 parsed.result()  # Of two faults, the one earlier in the file is raised.
     return parts
+
+
+def _on_own_pages(array: NDArray[Any]) -> NDArray[Any]:
+    """A copy that goes back to the system when it is freed. Polars and `malloc` would hold on to the pieces' memory."""
+    if array.nbytes < _LEAST_MAPPED_BYTES:
+        return array
+    copy = np.frombuffer(mmap.mmap(-1, array.nbytes, access=mmap.ACCESS_COPY), array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def read_values(path: Path, pieces: Iterator[Piece], count: int, authority: str) -> Values:

@@ -1,20 +1,28 @@
 """Files of other programs: telling their format from their first bytes or their first line."""
 
+import re
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 from gpucp.errors import InputError
 from gpucp.io.lines import MATRIX_MARKET, Lines
 from gpucp.io.npy import read_npy
 from gpucp.io.paths import reading
 from gpucp.io.request import Request
+from gpucp.io.shares import own_part
 from gpucp.io.text import pieces
 from gpucp.model import CPModel
+from gpucp.processes import Processes
 from gpucp.tensor import SparseTensor
 
 
 def read_foreign(request: Request) -> SparseTensor | CPModel:
     """What the file holds, which is of the kind that was asked for."""
+    if request.processes.count > 1 and not _is_list_of_entries(request.path):
+        whole = read_foreign(replace(request, processes=Processes()))
+        return own_part(cast(SparseTensor, whole), request.processes)
     start = _first_bytes(request.path)
     if start.startswith(b"\x93NUMPY"):
         request.check_kind("tensor")
@@ -25,6 +33,15 @@ def read_foreign(request: Request) -> SparseTensor | CPModel:
         return read_matlab(request)
     with closing(pieces(request.path)) as stream:
         return _read_text(request, Lines(request.path, stream))
+
+
+def _is_list_of_entries(path: Path) -> bool:
+    """FROSTT or `sptensor` text. The other formats can't be read in shares."""
+    if _first_bytes(path).startswith((b"\x93NUMPY", b"MATLAB")):
+        return False
+    with closing(pieces(path)) as stream:
+        first = Lines(path, stream).peek()
+    return first is not None and (first.keyword == "sptensor" or not re.match("[a-z%]", first.keyword))
 
 
 def _first_bytes(path: Path) -> bytes:

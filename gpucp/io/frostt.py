@@ -5,6 +5,8 @@ from gpucp.io.entries import Layout, read_entries
 from gpucp.io.lines import Line, Lines
 from gpucp.io.messages import warn
 from gpucp.io.request import Request
+from gpucp.io.shares import own_body
+from gpucp.processes import Processes
 from gpucp.tensor import SparseTensor
 
 
@@ -18,8 +20,8 @@ def read_frostt(request: Request, lines: Lines, first: Line) -> SparseTensor:
             + table
         )
     layout = Layout(first.checked_order(len(first.fields) - 1), f"line {first.number} has")
-    parts = read_entries(request.path, lines.body(), layout)
-    if first.is_whole and _first_entry_describes_the_rest(parts):
+    parts = read_entries(request.path, own_body(lines, request.processes), layout)
+    if first.is_whole and _describes_the_rest(first, parts, request.processes) and request.processes.number == 0:
         warn(
             f"{request.path}, line {first.number}: this is read as an entry, but it could be the shape and the number "
             "of entries. If so, put a # before it, and pass shape (--shape)."
@@ -30,7 +32,7 @@ def read_frostt(request: Request, lines: Lines, first: Line) -> SparseTensor:
 def read_declared(request: Request, lines: Lines, header: Header) -> SparseTensor:
     """The entries that follow a header with a shape."""
     layout = Layout(len(header.shape or ()), f"{header.place} calls for")
-    return assemble(request, header, read_entries(request.path, lines.body(), layout))
+    return assemble(request, header, read_entries(request.path, own_body(lines, request.processes), layout))
 
 
 def _size_header(lines: Lines, first: Line) -> Header | None:
@@ -57,8 +59,8 @@ def _matrix_entries_follow(lines: Lines) -> bool:
     return all((line := lines.peek(skip)) and len(line.fields) == 3 for skip in (1, 2))
 
 
-def _first_entry_describes_the_rest(parts: list[Entries]) -> bool:
-    corner, count = parts[0].indices[0], parts[0].values[0]
-    if not count or count != sum(len(part.values) for part in parts) - 1:
+def _describes_the_rest(first: Line, parts: list[Entries], processes: Processes) -> bool:
+    *corner, count = map(int, first.fields)
+    if not count or count != sum(processes.gather(sum(len(part.values) for part in parts))) - 1:
         return False
-    return all((part.indices <= corner).all() for part in parts)
+    return all(processes.gather(all((part.indices <= corner).all() for part in parts)))

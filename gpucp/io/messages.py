@@ -19,6 +19,8 @@ def counted(count: int, singular: str, plural: str | None = None) -> str:
 
 
 def wrong_kind(path: Path, found: str) -> str:
+    if found == "checkpoint":
+        return f"{path}: this file is a checkpoint. For its best model so far, repeat its fit with max_time=0."
     other, reader = ("model", "read_tensor") if found == "tensor" else ("tensor", "load_model")
     return f"{path}: this file holds a {found}, not a {other}. Read it with {reader}."
 

@@ -1,5 +1,6 @@
 """Opening files with errors that name them, and writing them whole or not at all."""
 
+import hashlib
 import os
 import secrets
 import shutil
@@ -56,12 +57,25 @@ def check_writable(path: PathLike) -> None:
         pass
 
 
+def remove_drafts(path: PathLike) -> None:
+    """What writers of `path` left behind when they were killed."""
+    target = Path(os.path.realpath(as_path(path)))
+    with suppress(OSError):
+        for draft in target.parent.glob(f"{_draft_prefix(target)}*.tmp"):
+            draft.unlink()
+
+
+def _draft_prefix(target: Path) -> str:
+    """The target's own name may leave no room for more."""
+    return f".gpucp-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}-"
+
+
 @contextmanager
 def _draft(given: PathLike) -> Iterator[tuple[Path, Path]]:
     """A new empty file beside the target. The target is what a symbolic link points to, so the link survives."""
     path = as_path(given)
     target = Path(os.path.realpath(path))
-    draft = target.parent / f".gpucp-{secrets.token_hex(6)}.tmp"
+    draft = target.parent / f"{_draft_prefix(target)}{secrets.token_hex(6)}.tmp"
     try:
         if fault := _fault(target, os.fspath(given)):
             raise InputError(f"{path}: can't be written: {fault}.")

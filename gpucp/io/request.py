@@ -1,13 +1,14 @@
 """What a caller asks of a file, held against what the file says of itself."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from gpucp.coordinates import checked_shape
 from gpucp.errors import InputError
 from gpucp.io.messages import wrong_kind
 from gpucp.io.paths import PathLike, as_path
+from gpucp.processes import Processes
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Request:
     kind: str | None  # "tensor", "model", or None for either.
     index_base: int | None = None
     shape: tuple[int, ...] | None = None
+    processes: Processes = field(default_factory=Processes)  # Each is to get its own share of a list of entries.
 
     def check_kind(self, found: str) -> None:
         if self.kind not in (None, found):

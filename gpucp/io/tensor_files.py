@@ -1,6 +1,8 @@
 """Tensor files: choosing the format, and our own."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 from gpucp.errors import InputError
@@ -8,11 +10,15 @@ from gpucp.io.archive import Arrays, archive_kind, read_archive, write_archive
 from gpucp.io.foreign import read_foreign
 from gpucp.io.paths import PathLike, as_path, suffix_before_gz
 from gpucp.io.request import checked_request
+from gpucp.io.shares import check_shared, own_columns
 from gpucp.labels import labels_from_json, labels_to_json
+from gpucp.processes import Processes, joined
 from gpucp.tensor import SparseTensor, as_tensor
 
 
-def read_tensor(path: PathLike, *, index_base: int | None = None, shape: Sequence[int] | None = None) -> SparseTensor:
+def read_tensor(
+    path: PathLike, *, index_base: int | None = None, shape: Sequence[int] | None = None, comm: Any = None
+) -> SparseTensor:
     """Read a tensor. The content decides the format, not the name.
 
     The formats are our labelled `.npz`, a dense `.npy`, MATLAB's `.mat`, and text, gzipped or not: FROSTT, Tensor
@@ -21,13 +27,21 @@ def read_tensor(path: PathLike, *, index_base: int | None = None, shape: Sequenc
     The file counts its indices from `index_base`. None means what the file declares, else 1, unless an index 0
     occurs: then the whole file is taken as 0-based, with a warning. Without a `shape`, given here or in the file, each
     mode ends at its largest index. Where a file has index numbers and no labels, those numbers become the labels.
+
+    With `comm`, an mpi4py communicator, each of its processes gets a share of the entries, with the whole's shape and
+    labels: the part that `decompose` takes.
     """
-    request = checked_request(path, "tensor", index_base, shape)
-    if archive_kind(request.path) is None:
-        return cast(SparseTensor, read_foreign(request))
-    tensor = read_archive(request.path, "tensor", _build)
-    request.check_shape(tensor.shape)
-    return tensor
+    with joined(comm) as processes:
+        request = replace(checked_request(path, "tensor", index_base, shape), processes=processes)
+        if processes.count > 1:
+            check_shared(request)
+        if archive_kind(request.path) is None:
+            tensor = cast(SparseTensor, read_foreign(request))
+        else:
+            tensor = read_archive(request.path, "tensor", partial(_build, processes))
+            request.check_shape(tensor.shape)
+        processes.gather(None)  # A Ctrl-C takes effect at an exchange.
+        return tensor
 
 
 def write_tensor(X: Any, path: PathLike, *, index_base: int = 1) -> None:
@@ -60,10 +74,11 @@ def _write_own(tensor: SparseTensor, path: PathLike) -> None:
     write_archive(path, "tensor", header, {"indices": tensor.indices.T.copy(), "values": tensor.values}, compress=True)
 
 
-def _build(header: dict[str, Any], arrays: Arrays) -> SparseTensor:
+def _build(processes: Processes, header: dict[str, Any], arrays: Arrays) -> SparseTensor:
     labels = labels_from_json(header["labels"])
-    tensor = SparseTensor(
-        arrays["indices"].T, arrays["values"], header["shape"], labels=labels, mode_names=header["mode_names"]
+    indices, values = (
+        own_columns(arrays, name, processes) if processes.count > 1 else arrays[name] for name in ("indices", "values")
     )
+    tensor = SparseTensor(indices.T, values, header["shape"], labels=labels, mode_names=header["mode_names"])
     tensor._recipe = header.get("recipe")
     return tensor

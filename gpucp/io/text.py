@@ -4,7 +4,7 @@ import codecs
 import gzip
 import io
 import zlib
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,9 @@ from gpucp.io.paths import reading
 
 PIECE_CHARACTERS = 2**23
 LONGEST_LINE = 2**23  # No less than a piece, so that only the line at a piece's end needs measuring.
+_FIRST_PIECE = 2**16
 
+_GZIP = b"\x1f\x8b"
 _OTHER_BINARIES = {
     b"BZh": "bzip2 data; unpack it first",
     b"\xfd7zXZ": "xz data; unpack it first",
@@ -30,16 +32,49 @@ def pieces(path: Path) -> Generator[tuple[int, str], None, None]:
     line = 1
     with reading(path) as file:
         try:
-            data: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
-            # Only comments can hold more than ASCII, so a wrong guess at a code page changes no number.
-            with io.TextIOWrapper(data, _encoding(path, data.peek(16)), errors="replace") as stream:
-                while text := stream.read(PIECE_CHARACTERS):
-                    text += "" if text.endswith("\n") else _rest_of_line(path, line, text, stream)
-                    yield line, text
-                    line += text.count("\n")
+            data: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
+            for line, text in _decoded(path, data, _encoding(path, data.peek(16)), 1):
+                yield line, text
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             fault = "is cut off" if isinstance(error, EOFError) else f"is damaged ({error})"
             raise InputError(f"{path}: the gzip data {fault}, near line {_readable_lines(path, line)}.") from None
+
+
+def is_plain(path: Path) -> bool:
+    """Whether its lines can be found among its bytes."""
+    with reading(path) as file:
+        return not file.peek(2).startswith(_GZIP) and _encoding(path, file.peek(16)) == "utf-8-sig"
+
+
+def pieces_between(path: Path, first: int, last: int, line: int) -> Iterator[tuple[int, str]]:
+    """As `pieces`, of a range of a plain file's bytes that begins with that line."""
+    with reading(path) as file:
+        file.seek(first)
+        yield from _decoded(path, io.BufferedReader(_Limited(file, last - first)), "utf-8-sig", line)
+
+
+class _Limited(io.RawIOBase):
+    def __init__(self, file: io.BufferedReader, length: int) -> None:
+        self._file, self._left = file, length
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count = self._file.readinto(memoryview(buffer)[: self._left])
+        self._left -= count
+        return count
+
+
+def _decoded(path: Path, data: Any, encoding: str, line: int) -> Iterator[tuple[int, str]]:
+    """The first piece is short, as it may be wanted only for its header."""
+    size = min(_FIRST_PIECE, PIECE_CHARACTERS)
+    # Only comments can hold more than ASCII, so a wrong guess at a code page changes no number.
+    with io.TextIOWrapper(data, encoding, errors="replace") as stream:
+        while text := stream.read(size):
+            text += "" if text.endswith("\n") else _rest_of_line(path, line, text, stream)
+            yield line, text
+            line, size = line + text.count("\n"), PIECE_CHARACTERS
 
 
 def _rest_of_line(path: Path, first_line: int, piece: str, stream: io.TextIOBase) -> str:

@@ -96,7 +96,7 @@ def _unit_gram(problem: Problem, factor: Array, gram: Array, norms: Array) -> Ar
 def _solver(problem: Problem, gram: Array, weights: Array) -> _RowSolver:
     if problem.nonnegative:
         return lambda rhs, factor: improve_nonnegative(problem.xp, gram, rhs, factor * weights)
-    solve = normal_solver(problem.xp, gram, problem.dtype)
+    solve = normal_solver(problem.kernels, gram)
     return lambda rhs, _: solve(rhs)
 
 

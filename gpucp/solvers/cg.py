@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from gpucp.backends.protocol import Array, Scalar
 from gpucp.solvers.problem import Problem
 from gpucp.tracing import traced
@@ -24,9 +26,11 @@ def conjugate_gradients(
     Also says whether it ended before `max_steps`: the preconditioned residual fell to `tol` times its first norm, or x
     reached `radius` in the preconditioner's norm. Scalars stay on the device, and steps after the end have length zero,
     so the result doesn't depend on how often the host looks.
+
+    Vectors are as large as all factors, so they change in place: `rhs` and the operators' results are used up.
     """
-    xp = problem.xp
-    solution, residual = xp.zeros_like(rhs), rhs
+    xp, residual = problem.xp, rhs.astype(np.float64, copy=False)
+    solution = xp.zeros_like(residual)
     direction = precondition(residual)
     size = problem.dot(residual, direction)
     goal, region = tol**2 * size, None if radius is None else _Region(problem, radius, size)
@@ -38,17 +42,36 @@ def conjugate_gradients(
         if region:
             length, inside = region.advance(length)
             going, goal = going & inside, xp.where(inside, goal, float("inf"))
-        solution = solution + length * direction
-        residual = residual - length * image
-        preconditioned = precondition(residual)
-        previous, size = size, problem.dot(residual, preconditioned)
+        add_multiple(problem, solution, length, direction)
+        add_multiple(problem, residual, -length, image)
+        del image
+        direction, before = precondition(residual), direction
+        previous, size = size, problem.dot(residual, direction)
         turn = going * size / xp.where(going, previous, 1)
-        direction = preconditioned + turn * direction
+        add_multiple(problem, direction, turn, before)
+        del before
         if region:
             region.turn(turn, size)
         if (step % problem.kernels.sync_interval == 0 or step == max_steps) and size <= goal:
             return solution, True
     return solution, False
+
+
+def add_multiple(problem: Problem, out: Array, scale: Scalar, vector: Array) -> None:
+    def add(own: Array, other: Array) -> None:
+        own += scale * other
+
+    problem.kernels.by_rows(add, out, vector)
+
+
+def plus_diagonal(problem: Problem, image: Array, diagonal: Array, direction: Array) -> Array:
+    """`image`, which is used up, plus the product of the other two. In float64."""
+
+    def add(own: Array, entries: Array, other: Array) -> None:
+        own += entries * other
+
+    problem.kernels.by_rows(add, image := image.astype(np.float64, copy=False), diagonal, direction)
+    return image
 
 
 class _Region:

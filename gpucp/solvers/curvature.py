@@ -4,7 +4,6 @@ from typing import Protocol
 
 import numpy as np
 
-from gpucp.backends.cells import CellsGaussNewton
 from gpucp.backends.protocol import Array, unstack
 from gpucp.losses import Custom
 from gpucp.solvers.bounds import barrier
@@ -47,7 +46,7 @@ class Curvature:
         problem, loss = self._problem, self._problem.loss
         if loss.name == "gaussian" or not loss.has_curvature:
             return [self._squares]
-        parts: list[Part] = [CellsGaussNewton(problem.cells, factors)] if problem.cells else []
+        parts: list[Part] = [problem.cells.gauss_newton(factors)] if problem.cells else []
         if not isinstance(loss, Custom):
             parts.append(problem.kernels.gauss_newton(factors, None if loss.counts else loss))
         return parts

@@ -10,7 +10,7 @@ from gpucp.errors import InputError, real_number, whole_number
 from gpucp.solvers.als import LeastSquaresSolver
 from gpucp.solvers.base import State
 from gpucp.solvers.bounds import split_at_bounds
-from gpucp.solvers.cg import conjugate_gradients
+from gpucp.solvers.cg import conjugate_gradients, plus_diagonal
 from gpucp.solvers.line_search import search_line
 from gpucp.solvers.points import Point, balanced, evaluate, model_fields
 from gpucp.solvers.problem import Problem
@@ -81,9 +81,10 @@ class DGN(LeastSquaresSolver):
         shift = _LEAST_DAMPING * diagonal + (self.ridge + damping)
         free, to_bounds = split_at_bounds(problem, point, diagonal + shift)
         inverse = matrix.block_inverse(shift)
+        del diagonal
         step, _ = conjugate_gradients(
             problem,
-            lambda v: matrix.product(v) + shift * v,
+            lambda v: plus_diagonal(problem, matrix.product(v), shift, v),
             -point.gradient.astype(np.float64, copy=False),
             inverse if free is None else lambda v: free * inverse(free * v),
             self.cg_tol,

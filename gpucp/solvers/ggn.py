@@ -55,7 +55,9 @@ class GGN(Solver):
         def apply(direction: Array) -> Array:
             return matrix.product(direction) + matrix.barrier * direction
 
-        step, _ = conjugate_gradients(problem, apply, rhs, lambda v: inverse * v, self.cg_tol, self.cg_steps, radius)
+        step, _ = conjugate_gradients(
+            problem, apply, rhs.copy(), lambda v: inverse * v, self.cg_tol, self.cg_steps, radius
+        )
         size = math.sqrt(float(problem.dot(step, scales * step)))
         slope, curvature = -float(problem.dot(step, rhs)), float(problem.dot(step, matrix.product(step)))
         for share in (0.25**shrinkings for shrinkings in range(_SHRINKINGS)):

@@ -117,7 +117,7 @@ class Mirror(Stochastic):
         every = math.prod(problem.shape) // problem.shape[mode]
         wanted = max(_FEWEST_FIBRES, _FIBRES_PER_COMPONENT * problem.rank)
         dense = isinstance(problem.data, DenseTensor)
-        listed = every if dense else int(problem.sampler.fibre_lists().counts[mode])
+        listed = every if dense else problem.sampler.fibre_count(mode)
         covering = _NONZEROS_PER_ROW * int(problem.occupied(mode).sum()) * listed // problem.nnz
         if problem.loss != Poisson():
             covering = min(covering, _MOST_CELLS // problem.shape[mode])

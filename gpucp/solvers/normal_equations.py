@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from gpucp.backends.protocol import Array
+from gpucp.backends.protocol import Array, Kernels
 from gpucp.tracing import traced
 
 _HALS_BLOCK = 16
 
 
 @traced("phase", "normal equations")
-def normal_solver(xp: Any, gram: Array, dtype: np.dtype[Any]) -> Callable[[Array], Array]:
+def normal_solver(kernels: Kernels, gram: Array) -> Callable[[Array], Array]:
     """From rows of B to those of the A of least norm. G is singular when the other modes can't tell R columns apart."""
-    eps = float(np.finfo(dtype).eps)
-    inverse = _inverse(xp, gram, largest_entry=eps**-0.4)
-    if inverse is not None:
+    xp, dtype, eps = kernels.xp, kernels.dtype, float(np.finfo(kernels.dtype).eps)
+    # The inverse is many times cheaper than an eigendecomposition, if G is conditioned well enough to use it.
+    if (inverse := kernels.inverse(gram, largest_entry=eps**-0.4)) is not None:
         narrow = inverse.astype(dtype, copy=False)
         return lambda rhs: rhs @ narrow
     values, vectors = xp.linalg.eigh(gram)
@@ -24,15 +24,6 @@ def normal_solver(xp: Any, gram: Array, dtype: np.dtype[Any]) -> Callable[[Array
     scales = reliable / xp.where(reliable, values, 1)
     # Applied in two steps: an explicit pseudo-inverse would spread its rounding errors to the large directions.
     return lambda rhs: ((rhs @ vectors * scales) @ vectors.T).astype(dtype, copy=False)
-
-
-def _inverse(xp: Any, gram: Array, largest_entry: float) -> Array | None:
-    """The inverse, many times cheaper than an eigendecomposition, if G is conditioned well enough to use it."""
-    try:
-        inverse = xp.linalg.inv(gram)
-    except np.linalg.LinAlgError:
-        return None
-    return inverse if float(xp.abs(inverse).max()) < largest_entry else None
 
 
 @traced("phase", "HALS sweep")

@@ -4,18 +4,19 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.cells import Cells, visits_cells
+from gpucp.backends.cells import visits_cells
 from gpucp.backends.precision import narrowed
 from gpucp.backends.protocol import Array, Factors, Kernels, Scalar, product
 from gpucp.backends.sampler import Sampler
 from gpucp.dense import DenseTensor
 from gpucp.losses import Custom, Loss
-from gpucp.tensor import SparseTensor, occupied_rows
+from gpucp.outline import Data, Outlined, outline_of
+from gpucp.tensor import occupied_rows
 from gpucp.tracing import traced
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ class Problem:
 
     def __init__(
         self,
-        tensor: SparseTensor,
+        data: Data,
         kernels: Kernels,
         loss: Loss,
         *,
@@ -39,14 +40,17 @@ class Problem:
         may_converge: bool = True,
     ) -> None:
         self.kernels, self.xp, self.dtype = kernels, kernels.xp, kernels.dtype
-        self.loss, self.nonnegative, self.shape = loss, nonnegative, tensor.shape
-        self.free_modes = [mode for mode in range(tensor.ndim) if mode not in fixed_modes]
+        self.loss, self.nonnegative, self.shape = loss, nonnegative, data.shape
+        self.free_modes = [mode for mode in range(len(data.shape)) if mode not in fixed_modes]
         self.may_converge = may_converge  # False when the user wants every iteration and inner step done.
-        self.rank, self.nnz = rank, tensor.nnz
-        self.data: SparseTensor | DenseTensor = tensor
-        self._tensor, self._values = tensor, tensor.values
+        self.rank, self.nnz = rank, data.nnz
+        self.data, self._tensor = data, outline_of(data)
+        self._values = self._tensor.values
         self._occupied: dict[int, NDArray[np.bool_]] = {}
         self._at_ranks: dict[int, Problem] = {}
+        if isinstance(data, Outlined):
+            self.total, self.magnitude, self.squared_norm = data.total, data.magnitude, data.squared_norm
+            self._occupied.update(enumerate(data.occupied))
 
     def at_rank(self, rank: int) -> "Problem":
         """The same, for models of another rank. It needs a loss with a closed form over the zeros."""
@@ -56,12 +60,12 @@ class Problem:
         return self._at_ranks.get(rank, self)
 
     @cached_property
-    def cells(self) -> Cells | None:
-        return Cells(self.kernels, self._tensor, self.loss) if visits_cells(self._tensor, self.loss) else None
+    def cells(self) -> Any:
+        return self.kernels.cells(self._tensor, self.loss) if visits_cells(self.data, self.loss) else None
 
     @cached_property
     def sampler(self) -> Sampler:
-        return self.kernels.sampler(self.data)
+        return self.kernels.sampler(self.data if isinstance(self.data, DenseTensor) else self._tensor)
 
     def occupied(self, mode: int) -> NDArray[np.bool_]:
         """On the host: for each index of `mode`, whether its slice holds a nonzero."""

@@ -3,7 +3,7 @@
 import math
 
 from gpucp.backends.protocol import Array, unstack
-from gpucp.solvers.cg import conjugate_gradients
+from gpucp.solvers.cg import conjugate_gradients, plus_diagonal
 from gpucp.solvers.points import Point, evaluate, movable
 from gpucp.solvers.problem import Problem
 from gpucp.tracing import traced
@@ -52,20 +52,27 @@ class QuadraticModel:
 
     def damped_step(self, free: Array, damping: float, tol: float, max_steps: int) -> tuple[Array, bool]:
         """Solve (H + damping D) s = −g in the `free` entries, and say whether CG converged."""
-        diagonal = self._matrix.diagonal()
-        shift = damping * self._damping_diagonal(diagonal)
-        total = diagonal + shift
-        inverse = (free & (total > 0)) / self._problem.xp.where(total > 0, total, 1)
+        shift, inverse = self._damped_diagonal(free, damping)
 
         def apply(direction: Array) -> Array:
-            return self._matrix.product(direction.astype(self._problem.dtype, copy=False)) + shift * direction
+            image = self._matrix.product(direction.astype(self._problem.dtype, copy=False))
+            return plus_diagonal(self._problem, image, shift, direction)
 
         step, converged = conjugate_gradients(
             self._problem, apply, -self.centre.gradient, lambda v: inverse * v, tol, max_steps
         )
         return step.astype(self._problem.dtype, copy=False), converged
 
-    def _damping_diagonal(self, diagonal: Array) -> Array:
-        xp = self._problem.xp
+    def _damped_diagonal(self, free: Array, damping: float) -> tuple[Array, Array]:
+        """damping D, and the inverse of the whole diagonal in the `free` entries."""
+        xp, diagonal = self._problem.xp, self._matrix.diagonal()
         blocks = unstack(diagonal, self._problem.shape)
-        return xp.concatenate([xp.maximum(block, _DIAGONAL_FLOOR * block.mean()) for block in blocks])
+        shift = xp.concatenate([xp.maximum(block, _DIAGONAL_FLOOR * block.mean()) for block in blocks])
+
+        def invert(entries: Array, shifts: Array, chosen: Array) -> None:
+            shifts *= damping
+            total = entries + shifts
+            entries[...] = (chosen & (total > 0)) / xp.where(total > 0, total, 1)
+
+        self._problem.kernels.by_rows(invert, diagonal, shift, free)
+        return shift, diagonal

@@ -1,11 +1,10 @@
 """The problems of methods that only sample: their objective may be an estimate, and their tensor a dense array."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gpucp.backends.cells import MOST_CELLS, KhatriRao, loss_at, visits_cells
 from gpucp.backends.protocol import Array, Factors, Kernels, product
@@ -13,8 +12,8 @@ from gpucp.backends.sampler import Sample
 from gpucp.backends.strata import LEAVE_OUT, LOOK_UP, Strata, make_strata, random_key
 from gpucp.dense import DenseTensor, slabs
 from gpucp.losses import Custom, Gaussian, Loss
+from gpucp.outline import Data
 from gpucp.solvers.problem import Problem
-from gpucp.tensor import SparseTensor
 from gpucp.tracing import traced
 
 _CHECK_SAMPLES = 100_000
@@ -28,22 +27,23 @@ class EstimatedProblem(Problem):
 
     def __init__(
         self,
-        tensor: SparseTensor,
+        data: Data,
         kernels: Kernels,
         loss: Loss,
         samples: int | None = None,
         key: int = 0,
         **options: Any,
     ) -> None:
-        super().__init__(tensor, kernels, loss, **options)
+        super().__init__(data, kernels, loss, **options)
         self._samples, self._key = samples, key
-        self.within_reach = math.prod(self.shape) <= MOST_CELLS or not visits_cells(tensor, loss)
+        self.within_reach = math.prod(self.shape) <= MOST_CELLS or not visits_cells(data, loss)
 
     @traced("phase", "estimate of the objective")
     def objective(self, weights: Array, factors: Factors) -> float:
-        indices, values, sample_weights = self._sample
-        m = self.kernels.model_values([factors[0] * weights, *factors[1:]], indices).astype(np.float64, copy=False)
-        return _bounded(self.loss, float(self._summed(self.loss, values, m, sample_weights)))
+        total = self.sampler.sum_over(
+            self._sample, [factors[0] * weights, *factors[1:]], partial(self._summed, self.loss)
+        )
+        return _bounded(self.loss, float(total))
 
     def _strata(self, samples: int) -> Strata:
         cells = math.prod(self.shape)
@@ -67,14 +67,8 @@ class DenseProblem(EstimatedProblem):
     """The kernels hold only the array's outline, so of them it uses the sampler and model values alone."""
 
     def __init__(self, dense: DenseTensor, kernels: Kernels, loss: Loss, **options: Any) -> None:
-        super().__init__(dense.outline, kernels, loss, **options)
-        self.data = self._dense = dense
-        self.nnz, self.total, self.magnitude = dense.nnz, dense.total, dense.magnitude
-        self.squared_norm = dense.squared_norm
+        super().__init__(dense, kernels, loss, **options)
         self.within_reach = True
-
-    def occupied(self, mode: int) -> NDArray[np.bool_]:
-        return self._dense.occupied[mode]
 
     @traced("phase", "objective")
     def exact_objective(self, weights: Array, factors: Factors) -> float:

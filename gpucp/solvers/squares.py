@@ -1,6 +1,6 @@
 """JᵀJ of the least-squares problem, which needs only R × R Gram matrices and never touches the tensor."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -31,12 +31,14 @@ class SquaresMatrix:
 
     def product(self, direction: Array) -> Array:
         blocks = unstack(direction, self._problem.shape)
-        crossed = self._xp.concatenate(
-            [(block.T @ factor)[None] for block, factor in zip(blocks, self._factors, strict=True)]
-        )
+        pairs = zip(blocks, self._factors, strict=True)
+        crossed = self._xp.concatenate([self._problem.kernels.by_rows(_crossed, *pair)[None] for pair in pairs])
         mixed = (self._couplings * crossed).sum(axis=1)
-        parts = zip(blocks, self._blocks, self._factors, mixed, strict=True)
-        return self._xp.concatenate([block @ gram + factor @ mix for block, gram, factor, mix in parts])
+        image = self._xp.empty(direction.shape)
+        for mode, out in enumerate(unstack(image, self._problem.shape)):
+            both = partial(_two_products, self._blocks[mode], mixed[mode])
+            self._problem.kernels.by_rows(both, out, blocks[mode], self._factors[mode])
+        return image
 
     def diagonal(self) -> Array:
         diagonal = self._xp.empty((sum(self._problem.shape), len(self._grams[0])))
@@ -52,6 +54,23 @@ class SquaresMatrix:
             scale = (total > 0) / xp.sqrt(xp.where(total > 0, total, 1))
             scales, identity = scale[:, None] * scale, xp.eye(len(gram))
             inverses.append(xp.linalg.inv(gram * scales * (1 - identity) + identity) * scales)
-        return lambda v: xp.concatenate(
-            [own @ inverse for own, inverse in zip(unstack(v, shape), inverses, strict=True)]
-        )
+
+        def apply(vector: Array) -> Array:
+            image = xp.empty(vector.shape)
+            for inverse, *blocks in zip(inverses, unstack(image, shape), unstack(vector, shape), strict=True):
+                self._problem.kernels.by_rows(partial(_one_product, inverse), *blocks)
+            return image
+
+        return apply
+
+
+def _crossed(block: Array, factor: Array) -> Array:
+    return block.T @ factor
+
+
+def _one_product(matrix: Array, out: Array, block: Array) -> None:
+    out[...] = block @ matrix
+
+
+def _two_products(gram: Array, mix: Array, out: Array, block: Array, factor: Array) -> None:
+    out[...] = block @ gram + factor @ mix

@@ -13,7 +13,7 @@ import pytest
 
 import gpucp
 from gpucp.backends import compilation
-from gpucp.backends.cpu import compiling, library
+from gpucp.backends.cpu import compiling, library, pieces
 from gpucp.backends.cpu.grouping import group_modes
 from gpucp.backends.cpu.kernels import CpuKernels
 from gpucp.backends.cpu.threads import run_together
@@ -55,7 +55,7 @@ def test_a_long_mode_gets_no_copy_per_thread():
 
 def test_nothing_is_of_size_nonzeros_times_rank(method, device):
     X, rank = event_tensor((200, 100, 150, 120), events=100_000), 64
-    gpucp.decompose(np.eye(2), 1, device=device)
+    gpucp.decompose(np.eye(2), 1, device=device, **method)  # The compiler's memory is not the fit's.
     tracemalloc.start()
     gpucp.decompose(X, rank, seed=0, max_iter=1, device=device, threads=2, **method)
     _, peak = tracemalloc.get_traced_memory()
@@ -118,6 +118,26 @@ def test_the_cache_is_used_and_follows_changes_to_helpers(install):
     assert run() == ["2.0", "0"]
 
 
+EVERY_KERNEL = """
+import sys, numpy as np, gpucp
+from gpucp.backends.cpu.library import Library, library
+counts = np.random.default_rng(0).poisson(0.7, (6, 5, 4))
+for method in "als dgn mu popt pdnr ggn gcp-adam mirror".split():
+    print(gpucp.decompose(counts, 2, method=method, device="cpu", threads=1, seed=0, max_iter=2).objective.hex())
+for name in dir(Library):
+    getattr(library("float64"), name)
+print("numba.np.arraymath" in sys.modules)
+import numba
+assert numba.njit(lambda n: np.cumsum(np.ones(n))[-1])(3) == 3
+"""
+
+
+@pytest.mark.slow
+def test_cached_kernels_run_without_numbas_compiler_which_still_works_afterwards():
+    first, second = (subprocess.check_output([sys.executable, "-c", EVERY_KERNEL], text=True).split() for _ in range(2))
+    assert second == [*first[:8], "False"]
+
+
 def test_the_bar_says_when_kernels_are_compiled(tmp_path):
     script = "import gpucp; gpucp.decompose([[1, 2], [3, 4]], 1, method='als', progress=True)"
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True, "text": True}
@@ -170,3 +190,13 @@ except gpucp.InputError as error:
 """
     lines = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
     assert lines[0] == "['numpy', 'numpy'] 1" and "Numba failed to load" in lines[1]
+
+
+@pytest.mark.parametrize("threads", [1, 2, 7])
+@pytest.mark.parametrize("bound", [1, 5, 10**6, 2**60])
+def test_a_sort_on_several_threads_is_the_stable_one(threads, bound):
+    keys = (bound * np.random.default_rng(0).random(500_001) ** 8).astype(np.int64)
+    order = pieces.stable_order(keys.__getitem__, len(keys), bound, threads)
+    np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
+    np.testing.assert_array_equal(pieces.sorted_keys(keys.copy(), threads), keys[order])
+    np.testing.assert_array_equal(pieces.row_counts(keys % 9, 9, threads), np.bincount(keys % 9, minlength=9))

@@ -62,6 +62,7 @@ def check_every_kernel(build, array, rank, dtype):
         assert updates.run(1) == 1
         agrees(updates.phi(), phis[mode] / 2)
         agrees(updates.factor(), factors[mode] * phis[mode])
+        agrees(updates.phi_at(on_device[mode] * 4), phis[mode] / 4)
     terms = array[nonzero] * np.log(array / model, where=nonzero, out=np.zeros(array.shape))[nonzero]
     total, stacked = kernels.log_ratio_and_phi(on_device)
     for scalar in total, kernels.log_ratio(on_device):
@@ -360,3 +361,15 @@ def test_float32_survives_products_of_small_entries(any_device, order, entry):
     np.testing.assert_allclose(kernels.download(updates.phi())[:3, 0], tensor.values / entry, 1e-5)
     diagonal = kernels.download(kernels.gauss_newton(factors).diagonal())
     np.testing.assert_allclose(diagonal[:3, 0], tensor.values / entry**2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("rank", [1, 2, 7, 8, 9, 31, 100])
+def test_the_inverse_of_a_gram_matrix_is_given_only_where_it_is_sound(any_device, rank):
+    kernels = open_kernels(as_tensor(np.ones((2, 2, 2))), 5, any_device, np.dtype(float), 1)
+    columns = np.random.default_rng(rank).random((2 * rank, rank))
+    gram = columns.T @ columns
+    inverse = kernels.download(kernels.inverse(kernels.upload(gram), 1e6))
+    np.testing.assert_allclose(inverse @ gram, np.eye(rank), atol=1e-10)
+    assert kernels.inverse(kernels.upload(gram), 0.99 * inverse.max()) is None
+    for bad in 0 * gram, np.nan * gram, np.ones((rank + 1, rank + 1)):
+        assert kernels.inverse(kernels.upload(bad), 1e6) is None

@@ -39,6 +39,7 @@ class Machine:
     counts: Counter = field(default_factory=Counter)  # Of uploads, downloads, their bytes, and syncs.
     launches: list = field(default_factory=list)  # Kernel, card and stream.
     work: Counter = field(default_factory=Counter)  # Array operations, and the bytes of their and kernels' operands.
+    synchronised_at: Counter = field(default_factory=Counter)  # `work`, when a stream was last waited for.
     current: Current = field(default_factory=Current)
     _owned: set = field(default_factory=set)
 

@@ -60,6 +60,7 @@ class Stream:
 
     def synchronize(self):
         machine.now.counts["sync"] += 1
+        machine.now.synchronised_at = machine.now.work.copy()
 
 
 def _device_count():

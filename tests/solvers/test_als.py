@@ -4,6 +4,7 @@ import pyttb
 import scipy.optimize
 
 import gpucp
+from gpucp.backends.reference import NumpyKernels
 from gpucp.solvers.normal_equations import improve_nonnegative, normal_solver
 from tests import dense
 
@@ -61,7 +62,7 @@ def test_normal_equations_give_the_solution_of_least_norm(rows):
     generator = np.random.default_rng(0)
     design, data = generator.normal(size=(rows, 6)), generator.normal(size=(4, rows))
     design /= np.linalg.norm(design, axis=0)
-    solution = normal_solver(np, design.T @ design, data.dtype)(data @ design)
+    solution = normal_solver(NumpyKernels(gpucp.as_tensor(data), data.dtype), design.T @ design)(data @ design)
     np.testing.assert_allclose(solution, np.linalg.lstsq(design, data.T)[0].T, atol=1e-10)
 
 

@@ -13,7 +13,7 @@ def solve(matrix, rhs, free, tol=1e-12, max_steps=50, sync_interval=1, radius=No
     kernels.sync_interval = sync_interval
     problem = Problem(tensor, kernels, gpucp.losses.Poisson())
     return conjugate_gradients(
-        problem, matrix.__matmul__, rhs, lambda v: v * free / matrix.diagonal(), tol, max_steps, radius
+        problem, matrix.__matmul__, rhs.copy(), lambda v: v * free / matrix.diagonal(), tol, max_steps, radius
     )
 
 

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 import gpucp
 from gpucp import InputError, decompose
-from gpucp.fitting import checks
 from gpucp.fitting.scaling import normalise
 from gpucp.multistart import planted_poisson
 from gpucp.solvers import Search
@@ -121,15 +120,13 @@ def test_every_start_reaches_the_optimum_of_low_rank_small(data):
     assert [start.objective for start in starts] == pytest.approx([LOW_RANK_SMALL_OPTIMUM] * 20, rel=1e-6)
 
 
-def test_auto_searches_unless_it_is_given_a_start_another_loss_or_too_little_memory(monkeypatch):
+def test_auto_searches_unless_it_is_given_a_start_or_another_loss():
     def chosen(**options):
         return decompose(X, 3, max_iter=0, **options).method
 
     start = dense.random_model(X.shape, 3)
     assert chosen() == chosen(loss="gaussian") == chosen(loss="beta:1") == "search"
     assert (chosen(init=start), chosen(init=start, loss="gaussian"), chosen(loss="huber")) == ("mu", "als", "gcp-lbfgs")
-    monkeypatch.setattr(checks, "_main_memory", lambda: 10_000)
-    assert chosen() == "mu"
 
 
 def test_by_name_it_takes_the_loss_from_the_data():

@@ -96,7 +96,7 @@ class _Fitter:
         if result.stop_reason == "interrupted":  # A curve with one unfinished fit in it would mislead.
             raise KeyboardInterrupt
         self.done += 1
-        self.bar.show(0, Record(self.done, result.seconds, result.objective))
+        self.bar.show(Record(self.done, result.seconds, result.objective))
         return result
 
 

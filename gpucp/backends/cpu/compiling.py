@@ -6,12 +6,13 @@ import types
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 from gpucp.backends import compilation
 
@@ -47,14 +48,35 @@ def _cached_if_possible(named: Callable[..., Any], signature: tuple[Any, ...]) -
     compiled: Callable[..., Any]
     try:
         try:
-            compiled = numba.njit([signature], cache=True, nogil=True, **_OPTIONS)(named)
+            compiled = _through_cache(named, signature)
         except (EOFError, pickle.UnpicklingError):  # A damaged file would otherwise cost every later run a compile.
             FunctionCache(named).flush()
-            compiled = numba.njit([signature], cache=True, nogil=True, **_OPTIONS)(named)
+            compiled = _through_cache(named, signature)
     except (RuntimeError, OSError):
         # No directory can be written. That costs time, not the fit.
         compiled = numba.njit([signature], nogil=True, **_OPTIONS)(named)
     return compiled
+
+
+class _QuickCache(FunctionCache):
+    """Numba's own imports all that its compiler knows, SciPy too, before it loads anything: a third of a start-up.
+
+    Our machine code needs only the runtime's symbols. On a miss, the compiler imports the rest itself.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if not hasattr(self, "_load_overload"):  # It is private, so another release may lack it.
+            return super().load_overload(signature, context)
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
+
+
+def _through_cache(named: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
+    dispatcher = numba.njit(named, cache=True, nogil=True, **_OPTIONS)
+    dispatcher._cache = _QuickCache(named)
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return cast(Callable[..., Any], dispatcher)
 
 
 @cache

@@ -3,19 +3,19 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import groupby
-from operator import call
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from gpucp.backends.cells import Cells
 from gpucp.backends.cpu import row_launches
 from gpucp.backends.cpu.layout import Layout, Plan, Side
 from gpucp.backends.cpu.library import library
 from gpucp.backends.cpu.line import LinePass
-from gpucp.backends.cpu.planning import make_plan
+from gpucp.backends.cpu.planning import make_plan, padded_width
 from gpucp.backends.cpu.sampler import CpuSampler
-from gpucp.backends.cpu.threads import share_out, sum_over_blocks
+from gpucp.backends.cpu.threads import in_background, sum_over_blocks
 from gpucp.backends.cpu.updates import Factor, Schedule
 from gpucp.backends.cpu.workspace import NO_TARGETS, Workspace
 from gpucp.backends.host import HostKernels
@@ -37,8 +37,9 @@ class CpuKernels(HostKernels):
         plan = plan or make_plan(tensor, rank, self.dtype, threads)
         make_resident = partial(tensor._resident, "cpu", plan, partial(Layout, tensor, plan))
         # NumPy sorts without the GIL, so where there is work for two threads the kernels load meanwhile.
-        jobs = [(library, plan.precision), (make_resident,)]
-        self.layout: Layout = share_out(call, jobs)[1] if plan.parts > 1 else make_resident()
+        made = in_background(make_resident) if plan.parts > 1 else make_resident
+        library(plan.precision)
+        self.layout: Layout = made()
         self.work = Workspace(self.layout, rank, plan.precision, max(threads, plan.parts))
         self._tensor = tensor
 
@@ -67,6 +68,12 @@ class CpuKernels(HostKernels):
         factor, norms, previous = (np.ascontiguousarray(a, work.precision) for a in (factor, norms, previous))
         work.by_rows(work.code.normalise, len(factor), factor, norms, previous, work.precision.type(negligible))
         return self._narrowed(factor)
+
+    def inverse(self, gram: Array, largest_entry: float) -> Array | None:
+        rank = len(gram)
+        inverse, scratch = np.empty((rank, rank)), np.zeros((2, rank + 1, padded_width(rank, np.float64)))
+        sound = self.work.code.invert(np.ascontiguousarray(gram), scratch, largest_entry, inverse)
+        return inverse if sound else None
 
     def model_values(self, factors: Factors, indices: Array) -> Array:
         work, values = self.work, np.empty(len(indices), self.dtype)
@@ -136,14 +143,17 @@ class CpuKernels(HostKernels):
         return self._line.coefficients(self.tangents)
 
     def row_problems(self, factors: Factors, mode: int) -> row_launches.CpuRowProblems:
-        tensor, offsets, wide = self._tensor, self.layout.offsets, self.wide_work
-        order = tensor._resident(f"cpu mode {mode}", None, lambda: row_launches.ModeOrder(tensor, offsets, mode))
+        tensor, layout, wide = self._tensor, self.layout, self.wide_work
+        order = tensor._resident(f"cpu mode {mode}", None, lambda: row_launches.ModeOrder(tensor, layout, mode))
         wide.put_all(wide.pool, factors)
         return row_launches.CpuRowProblems(wide, order)
 
     def solve_rows(self, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
         solutions, failed = row_launches.solve_rows(hessians, rhs, free, damping, self.work.threads)
         return self._narrowed(solutions), failed
+
+    def cells(self, tensor: SparseTensor, loss: Loss) -> Cells:
+        return Cells(self, tensor, loss)
 
     def sampler(self, data: SparseTensor | DenseTensor) -> CpuSampler:
         return CpuSampler(self, data, self.work.rank, self.work.threads)
@@ -179,6 +189,12 @@ class CpuUpdates:
     def phi(self) -> Array:
         return self._kernels._narrowed(self._work.collect(self._side.outputs, self._position))
 
+    def phi_at(self, factor: Array) -> Array:
+        work = self._work
+        work.put(work.pool, self._side.modes[self._position], factor)
+        work.poisson_pass(self._side, work.pool, self._side.outputs.targets.only(self._position))
+        return self.phi()
+
 
 class CpuGaussNewton:
     """Keeps the factors and one number per nonzero, √f″, and recomputes the rest in each product."""
@@ -189,7 +205,7 @@ class CpuGaussNewton:
         self._pool = work.new_pool()
         work.put_all(self._pool, factors)
         work.fill_tables(self._pool, work.layout.sides)
-        self._roots = np.zeros_like(work.per_nonzero)
+        self._roots = work.zeros(len(work.per_nonzero))
         if loss is not None:
             work.loss_pass(loss, self._pool, self._roots, NO_TARGETS)
             return
@@ -215,7 +231,7 @@ class CpuGaussNewton:
         return wide.finish_all_modes(wide.per_nonzero, wide.pool)
 
     def _tangents(self, direction: Array) -> Array:
-        work, tangents = self._work, self._kernels.tangents
+        work, tangents = self._work, self._work.pool  # The point has a pool of its own, so the shared one is free.
         work.put_stacked(tangents, direction)
         work.fill_tangent_tables(self._pool, tangents, work.layout.sides[1:])
         return tangents

@@ -10,6 +10,7 @@
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,13 +18,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.cpu.grouping import Group, group_modes
+from gpucp.backends.cpu.pieces import PIECE, over_each, over_pieces, row_counts, stable_order
 from gpucp.backends.cpu.rows import OVERRUN, ROWS_AHEAD
+from gpucp.errors import InputError, shape_text
 from gpucp.tensor import SparseTensor
 
 Array: TypeAlias = NDArray[Any]
 
 LONGEST_BATCH = 256
-_PIECE = 2**16
+MOST_ITEMS = 2**32 - 2**10  # Places and pool rows are stored in 32 bits, without a sign. All offsets have 64.
 _NEAR_BLOCKS = 16  # Prefetching a shorter table costs more than it saves.
 _SHORTEST_SEGMENT = 12  # Blocking stops where it would leave fewer nonzeros per segment, on average.
 
@@ -102,10 +105,15 @@ class Layout:
     """`sides[0]` is the lead: what is computed per nonzero for all modes is computed on its walk."""
 
     def __init__(self, tensor: SparseTensor, plan: Plan) -> None:
+        if tensor.nnz > MOST_ITEMS or sum(tensor.shape) + plan.table_rows > MOST_ITEMS:
+            raise InputError(
+                f"A process on the CPU takes fewer than 2^32 nonzeros and indices, but has {tensor.nnz:,} nonzeros of "
+                f"shape {shape_text(tensor.shape)}. Spread the fit over more processes (--mpi)."
+            )
         self.plan, self.shape, self.nnz = plan, tensor.shape, tensor.nnz
         self.offsets = list(accumulate(tensor.shape, initial=0))
         # The smallest group has the longest segments.
-        groups = sorted(group_modes(tensor, plan.table_rows), key=lambda group: group.size)
+        groups = sorted(group_modes(tensor, plan.table_rows, plan.parts), key=lambda group: group.size)
         self.pool_rows = self.offsets[-1]
         self._first_rows: dict[tuple[int, ...], int] = {}
         for group in groups:
@@ -114,53 +122,55 @@ class Layout:
         self.sides: list[Side] = []
         lead_places = np.empty(tensor.nnz, np.uint32)
         for group in groups:
-            others = [other for other in groups if other is not group]
-            order = _visiting_order(group, others[-1], plan)
-            if not self.sides:
-                lead_places[order] = np.arange(tensor.nnz, dtype=np.uint32)
-            places = self._padded(lead_places, order, np.uint32) if self.sides else np.empty(0, np.uint32)
-            values = self._padded(tensor.values, order, plan.precision)
-            self.sides.append(self._side(group, others, order, values, places))
+            self.sides.append(self._side(tensor, group, [other for other in groups if other is not group], lead_places))
 
     def side_of(self, mode: int) -> Side:
         return next(side for side in self.sides if mode in side.modes)
-
-    def _padded(self, per_nonzero: Array, order: Array, dtype: Any) -> Array:
-        """In the given order, and filled up past the last batch with zeros that no segment includes."""
-        padded = np.zeros(-(-len(order) // self.plan.batch) * self.plan.batch + max(OVERRUN, ROWS_AHEAD), dtype)
-        for first in range(0, len(order), _PIECE):  # A whole temporary copy would cost more in page faults than this.
-            piece = order[first : first + _PIECE]
-            padded[first : first + len(piece)] = per_nonzero[piece]
-        return padded
 
     def _pool_rows(self, group: Group, ids: Array) -> Array:
         rows: Array = group.coordinates(ids) + np.array([self.offsets[mode] for mode in group.modes])
         return rows.astype(np.uint32)
 
-    def _side(self, group: Group, others: list[Group], order: Array, values: Array, places: Array) -> Side:
-        batch, ids = self.plan.batch, group.ids[order]
-        batches = -(-len(ids) // batch)
-        opens = np.append(True, ids[1:] != ids[:-1])
-        opens[::batch] = True
-        starts = np.flatnonzero(opens)
-        gathered = np.empty((len(values), len(others)), np.uint32)
-        for column, other in enumerate(others):
-            gathered[:, column] = self._padded(other.ids, order, np.uint32) + self._first_rows[other.modes]
+    def _side(self, tensor: SparseTensor, group: Group, others: list[Group], lead_places: Array) -> Side:
+        batch, order = self.plan.batch, _visiting_order(group, others[-1], self.plan)
+        batches = -(-self.nnz // batch)
+        length = batches * batch + max(OVERRUN, ROWS_AHEAD)  # No segment includes the padding.
+        values, places = np.zeros(length, self.plan.precision), np.zeros(length if self.sides else 0, np.uint32)
+        gathered = np.empty((length, len(others)), np.uint32)
+        gathered[self.nnz :] = [self._first_rows[other.modes] for other in others]
+
+        def copy(piece: slice) -> Any:
+            """Its nonzeros, into the order of the walk. Returns the places at which a segment starts."""
+            chosen, own = order[piece], np.arange(piece.start, piece.stop, dtype=np.uint32)
+            values[piece] = tensor.values[chosen]
+            if self.sides:
+                places[piece] = lead_places[chosen]
+            else:
+                lead_places[chosen] = own
+            for column, other in enumerate(others):
+                gathered[piece, column] = other.ids[chosen].astype(np.uint32) + self._first_rows[other.modes]
+            ids = group.ids[chosen]
+            opens = np.append(ids[0] != group.ids[order[piece.start - 1]], ids[1:] != ids[:-1])
+            opens[-piece.start % batch :: batch] = True
+            return np.flatnonzero(opens) + piece.start
+
+        starts = np.concatenate(over_pieces(copy, self.nnz, self.plan.parts))
+        segment_ids = group.ids[order[starts]]
         walk = Walk(
             batch=batch,
             cuts=np.linspace(0, batches, self.plan.parts + 1).astype(np.int64),
             others=gathered,
             far=sum(other.size > _NEAR_BLOCKS * self.plan.block_rows for other in others),
             first_segments=np.searchsorted(starts, np.arange(batches + 1) * batch),
-            ends=(np.append(starts[1:], len(ids)) - starts // batch * batch).astype(np.uint16),
-            own=self._pool_rows(group, ids[starts]),
+            ends=(np.append(starts[1:], self.nnz) - starts // batch * batch).astype(np.uint16),
+            own=self._pool_rows(group, segment_ids),
         )
         cuts = walk.first_segments[walk.cuts]
-        table = None if group.tuples is None else self._table(group, ids[starts], cuts)
+        table = None if group.tuples is None else self._table(group, segment_ids, cuts)
         return Side(group.modes, walk, values, places, self._outputs(group.modes, walk.own, cuts), table)
 
     def _table(self, group: Group, segment_ids: Array, cuts: Array) -> Table:
-        slots, bounds, ids = _assign_slots(segment_ids, group.size, cuts)
+        slots, bounds, ids = _assign_slots(segment_ids, cuts)
         targets = Targets(np.empty((1, len(slots), 0), np.uint32), slots[None], bounds[None])
         even_cuts = np.linspace(0, len(ids), len(cuts)).astype(np.int64)
         outputs = self._outputs(group.modes, self._pool_rows(group, ids), even_cuts)
@@ -170,7 +180,7 @@ class Layout:
     def _outputs(self, modes: tuple[int, ...], coords: Array, cuts: Array) -> Outputs:
         all_slots, all_bounds, sources, used = [], [], [], 0
         for column, mode in enumerate(modes):
-            slots, bounds, rows = _assign_slots(coords[:, column] - self.offsets[mode], self.shape[mode], cuts)
+            slots, bounds, rows = _assign_slots(coords[:, column] - self.offsets[mode], cuts)
             starts = np.append(0, np.bincount(rows, minlength=self.shape[mode]).cumsum())
             sources.append(Sources(starts, (np.argsort(rows, kind="stable") + used).astype(np.uint32)))
             all_slots.append(slots + used)
@@ -180,34 +190,33 @@ class Layout:
         return Outputs(Targets(multipliers, np.stack(all_slots), np.stack(all_bounds)), sources)
 
 
-def _assign_slots(rows: Array, length: int, cuts: Array) -> tuple[Array, Array, Array]:
+def _assign_slots(rows: Array, cuts: Array) -> tuple[Array, Array, Array]:
     """Each item's slot, each part's first slot, and each slot's row, for items that write to `rows`."""
-    parts = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
-    keys, slots = np.unique(parts * length + rows, return_inverse=True)
-    return slots.astype(np.uint32), np.searchsorted(keys, np.arange(len(cuts)) * length), keys % length
+    parts = np.split(rows, cuts[1:-1])
+    threads = len(parts) if len(rows) > PIECE else 1
+    touched, numbers = zip(*over_each(partial(np.unique, return_inverse=True), parts, threads), strict=True)
+    bounds = np.cumsum([0, *map(len, touched)])
+    slots = np.concatenate([(own + first).astype(np.uint32) for own, first in zip(numbers, bounds, strict=False)])
+    return slots, bounds, np.concatenate(touched).astype(np.int64)
+
+
+def block_count(group: Group, largest_other: Group, plan: Plan) -> int:
+    return min(-(-largest_other.size // plan.block_rows), len(group.ids) // (group.size * _SHORTEST_SEGMENT))
 
 
 def _visiting_order(group: Group, largest_other: Group, plan: Plan) -> Array:
-    nnz = len(group.ids)
-    keys = group.ids.astype(np.int64)
-    blocks = min(-(-largest_other.size // plan.block_rows), nnz // (group.size * _SHORTEST_SEGMENT))
-    if blocks > 1:
-        block = largest_other.ids // -(-largest_other.size // blocks)
-        if group.size > largest_other.size:
-            # Give each thread its own range of rows first, or every thread would need slots for all of them.
-            counts = np.bincount(keys, minlength=group.size)
-            block += ((counts.cumsum() - counts) * plan.parts // nnz * blocks).astype(block.dtype)[keys]
-        keys += block.astype(np.int64) * group.size
-    return stable_order(keys)
+    nnz, blocks = len(group.ids), block_count(group, largest_other, plan)
+    if blocks <= 1:
+        return stable_order(group.ids.__getitem__, nnz, group.size, plan.parts)
+    firsts = np.arange(group.size)  # Each tuple's key in the first block.
+    if group.size > largest_other.size:
+        # Give each thread its own range of rows first, or every thread would need slots for all of them.
+        counts = row_counts(group.ids, group.size, plan.parts)
+        firsts += (counts.cumsum() - counts) * plan.parts // nnz * blocks * group.size
+    height = -(-largest_other.size // blocks)
 
+    def keys(piece: slice) -> Array:
+        own: Array = firsts[group.ids[piece]] + (largest_other.ids[piece] // height).astype(np.int64) * group.size
+        return own
 
-def stable_order(keys: Array) -> Array:
-    """A stable argsort that uses up `keys`. NumPy sorts plain integers many times faster than it argsorts them."""
-    bits = len(keys).bit_length()
-    if int(keys.max()).bit_length() + bits > 63:
-        return np.argsort(keys, kind="stable")
-    keys <<= bits
-    keys |= np.arange(len(keys))
-    keys.sort()
-    keys &= (1 << bits) - 1
-    return keys
+    return stable_order(keys, nnz, int(firsts.max()) + blocks * group.size, plan.parts)

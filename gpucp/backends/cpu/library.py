@@ -7,7 +7,18 @@ from typing import Any
 import numba
 from numba import types
 
-from gpucp.backends.cpu import descent, draws, losses, mirroring, passes, polynomials, row_systems, samples, updates
+from gpucp.backends.cpu import (
+    descent,
+    draws,
+    inversion,
+    losses,
+    mirroring,
+    passes,
+    polynomials,
+    row_systems,
+    samples,
+    updates,
+)
 from gpucp.backends.cpu.compiling import compile_kernel
 from gpucp.backends.cpu.layout import Sources, Targets, Walk
 from gpucp.backends.sampler import Descent
@@ -46,6 +57,11 @@ class Library:
         self.fill_table = kernel(passes.fill_table, _SIZE, _SIZE, _COORDS, matrix, matrix)
         self.collect = kernel(passes.collect, _SIZE, _SIZE, _SOURCES, matrix, matrix)
         self.normalise = kernel(passes.normalise, _SIZE, _SIZE, matrix, vector, matrix.copy(readonly=True), real)
+
+    @cached_property
+    def invert(self) -> Callable[..., Any]:
+        signature = _MATRIX.copy(readonly=True), _STACK, _REAL, _MATRIX
+        return compile_kernel(inversion.invert, signature, "float64")
 
     @cached_property
     def poisson(self) -> Callable[..., Any]:
@@ -139,6 +155,10 @@ class Library:
 
 
 _libraries: dict[str, Library] = {}
+
+
+def any_loaded() -> bool:
+    return bool(_libraries)
 
 
 def library(precision: str) -> Library:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpucp.backends.cpu.layout import Array, stable_order
+from gpucp.backends.cpu.layout import Array, Layout
 from gpucp.backends.cpu.library import library
+from gpucp.backends.cpu.pieces import over_pieces, row_counts, stable_order
 from gpucp.backends.cpu.planning import useful_threads
 from gpucp.backends.cpu.row_systems import SCRATCH_ROWS, RowList
 from gpucp.backends.cpu.rows import OVERRUN
@@ -20,13 +21,18 @@ from gpucp.tensor import SparseTensor
 class ModeOrder:
     """The nonzeros sorted by one mode. The walks of the layout don't keep a row's nonzeros together."""
 
-    def __init__(self, tensor: SparseTensor, offsets: list[int], mode: int) -> None:
-        order = stable_order(tensor.indices[:, mode].astype(np.int64))
-        self.others = np.empty((tensor.nnz, tensor.ndim - 1), np.uint32)
-        self.values = np.append(tensor.values[order], np.zeros(OVERRUN))
-        for column, other in enumerate(n for n in range(tensor.ndim) if n != mode):
-            self.others[:, column] = tensor.indices[:, other][order] + offsets[other]
-        self.bounds = np.append(0, np.bincount(tensor.indices[:, mode], minlength=tensor.shape[mode]).cumsum())
+    def __init__(self, tensor: SparseTensor, layout: Layout, mode: int) -> None:
+        rows, threads = tensor.indices[:, mode], layout.plan.parts
+        order = stable_order(rows.__getitem__, tensor.nnz, tensor.shape[mode], threads)
+        self.others, self.values = np.empty((tensor.nnz, tensor.ndim - 1), np.uint32), np.zeros(tensor.nnz + OVERRUN)
+
+        def copy(piece: slice) -> None:
+            self.values[piece] = tensor.values[order[piece]]
+            for column, other in enumerate(n for n in range(tensor.ndim) if n != mode):
+                self.others[piece, column] = tensor.indices[order[piece], other] + layout.offsets[other]
+
+        over_pieces(copy, tensor.nnz, threads)
+        self.bounds = np.append(0, row_counts(rows, tensor.shape[mode], threads).cumsum())
 
 
 class CpuRowProblems:

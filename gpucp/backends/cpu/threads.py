@@ -64,7 +64,7 @@ def even_cuts(count: int, parts: int) -> list[int]:
 
 
 def share_out(kernel: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-    """As `run_together`, for any function."""
+    """As `run_together`, for any function. It must not share out work itself: no worker might be left for that."""
     if _pool.workers < len(calls) - 1:
         _pool.grow(len(calls) - 1)
     # A queue of its own for each launch: what Ctrl-C leaves behind can't be taken for a later result.
@@ -77,6 +77,19 @@ def share_out(kernel: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> l
         if isinstance(result, Exception):
             raise result
     return [results[part] for part in range(len(calls))]
+
+
+def in_background(job: Callable[[], Any]) -> Callable[[], Any]:
+    """Start `job` on a thread outside the pool. What is returned waits for its result."""
+    done: SimpleQueue[Any] = SimpleQueue()
+    threading.Thread(target=_work, args=(job, (), 0, done), name="gpucp-set-up", daemon=True).start()
+
+    def result() -> Any:
+        if isinstance(outcome := done.get()[1], Exception):
+            raise outcome
+        return outcome
+
+    return result
 
 
 def sum_over_blocks(function: Callable[..., Any], arrays: Sequence[NDArray[Any]], threads: int) -> Any:

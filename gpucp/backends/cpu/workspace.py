@@ -145,6 +145,9 @@ class Workspace:
         return run_together(kernel, [(part, *arguments) for part in range(self.layout.plan.parts)])
 
     def by_rows(self, kernel: Callable[..., Any], rows: int, *arguments: Any) -> None:
+        if self.layout.plan.parts == 1:  # A small tensor's iteration is mostly such calls.
+            kernel(0, rows, *arguments)
+            return
         threads = useful_threads(4 * rows, self.width * self.precision.itemsize, self.layout.plan.parts)
         run_together(kernel, [(first, last, *arguments) for first, last in pairwise(even_cuts(rows, threads))])
 

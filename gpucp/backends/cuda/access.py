@@ -13,22 +13,18 @@ from gpucp.backends.cuda.sources import Variant, variant_for
 from gpucp.backends.cuda.workspace import SHORTEST_RUN
 from gpucp.backends.precision import working_precision
 from gpucp.backends.selfcheck import Deviation, compare_with_reference
-from gpucp.errors import InputError
+from gpucp.errors import InputError, OutOfMemory, size_text
 from gpucp.tensor import SparseTensor
 from gpucp.tracing import traced
 
 Outcome = TypeVar("Outcome")
 
-_FACTOR_COPIES = 8, 32  # About how many arrays of the factors' size a fit holds: an alternating method, and the others.
+_FACTOR_COPIES = 4, 24  # About how many arrays of the factors' size a fit holds: an alternating method, and the others.
 
 # Per card: the variants that have passed, and None once its libraries have.
 _passed: set[tuple[int, Variant | None]] = set()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_passed.clear)
-
-
-class DeviceMemoryError(InputError, MemoryError):
-    """The fit doesn't fit on the card."""
 
 
 def fault_of(device: str) -> str | None:
@@ -68,9 +64,9 @@ def run_on(device: str, tensor: SparseTensor, rank: int, dtype: np.dtype[Any], j
         tensor.release()
         needs = _needs(tensor, rank, working_precision(tensor, dtype))
         cheaper = "dtype='float32', " * (dtype == np.float64)
-        raise DeviceMemoryError(
+        raise OutOfMemory(
             f"Device {device!r} ran out of memory ({cause}). This fit needs about {needs}; the card has "
-            f"{_size(card.mem_info[1])}. Try {cheaper}a lower rank, release() on other tensors, or device='cpu'."
+            f"{size_text(card.mem_info[1])}. Try {cheaper}a lower rank, release() on other tensors, or device='cpu'."
         )
 
 
@@ -124,13 +120,8 @@ def _is_out_of_memory(cupy: Any, error: Exception) -> bool:
 
 def _needs(tensor: SparseTensor, rank: int, precision: str) -> str:
     factors = sum(tensor.shape) * variant_for(tensor.ndim, rank, precision).width * np.dtype(precision).itemsize
-    least, most = (_size(copies * factors) for copies in _FACTOR_COPIES)
-    nonzeros = _size(tensor.nnz * bytes_per_nonzero(tensor.ndim, precision))
+    least, most = (size_text(copies * factors) for copies in _FACTOR_COPIES)
+    nonzeros = size_text(tensor.nnz * bytes_per_nonzero(tensor.ndim, precision))
     return (
         f"{nonzeros} for the nonzeros and {least} to {most} for the factors and the solver (als and mu need the least)"
     )
-
-
-def _size(count: float) -> str:
-    unit, name = (1e9, "GB") if count >= 1e9 else (1e6, "MB") if count >= 1e6 else (1e3, "kB")
-    return f"{count / unit:,.1f} {name}"

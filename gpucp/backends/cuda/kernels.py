@@ -1,12 +1,14 @@
 """The kernel protocol, as launches on the current card and stream."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from gpucp.backends.cells import Cells
 from gpucp.backends.cuda import row_systems
 from gpucp.backends.cuda.resident import upload
 from gpucp.backends.cuda.sampler import CudaSampler
@@ -60,6 +62,12 @@ class CudaKernels:
         norms = contiguous(norms)
         work.by_entries("normalise", factor, factor=factor, norms=norms, previous=previous, negligible=negligible)
         return narrowed(factor, self.dtype)
+
+    def inverse(self, gram: Array, largest_entry: float) -> Array | None:
+        with suppress(np.linalg.LinAlgError):
+            if float(self.xp.abs(inverse := self.xp.linalg.inv(gram)).max()) < largest_entry:
+                return inverse
+        return None
 
     def model_values(self, factors: Factors, indices: Array) -> Array:
         work = self._loaded(factors)
@@ -120,6 +128,9 @@ class CudaKernels:
     def solve_rows(self, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
         solutions, failed = row_systems.solve(self.work, hessians, rhs, free, damping)
         return narrowed(solutions, self.dtype), failed
+
+    def cells(self, tensor: SparseTensor, loss: Loss) -> Cells:
+        return Cells(self, tensor, loss)
 
     def sampler(self, data: SparseTensor | DenseTensor) -> CudaSampler:
         return CudaSampler(self, data, self.work)

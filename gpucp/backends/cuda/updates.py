@@ -21,7 +21,7 @@ class CudaUpdates:
         violations = work.cupy.zeros(steps, np.float32) if tolerance else None
         for step in range(1, steps + 1):
             self._phi, self._next = self._next, self._phi
-            work.sum_rows("poisson_phi", self._mode, self._phi, values=work.values, pool=work.pool, limit=work.limit)
+            self._take_phi()
             both = {"rows": self._rows, "phi": self._phi}
             violated = None if violations is None else violations[step - 1 : step]
             if violated is not None:
@@ -38,3 +38,12 @@ class CudaUpdates:
 
     def phi(self) -> Array:
         return narrowed(self._phi.copy(), self._dtype)
+
+    def phi_at(self, factor: Array) -> Array:
+        self._rows[:, : self._work.rank], self._phi[...] = factor, 0
+        self._take_phi()
+        return self.phi()
+
+    def _take_phi(self) -> None:
+        work = self._work
+        work.sum_rows("poisson_phi", self._mode, self._phi, values=work.values, pool=work.pool, limit=work.limit)

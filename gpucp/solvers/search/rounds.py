@@ -22,7 +22,7 @@ _RECORD = 1e-5  # and one that beats the best model by less than this doesn't re
 
 class Stage(NamedTuple):
     rank: int
-    fit: Fit
+    fit: str  # The name of one of the `Moves`' fits. A state holds no solver, so that it can be stored.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,17 +59,17 @@ class Search(Solver):
     def start(self, problem: Problem, state: State) -> SearchState:
         if len(problem.free_modes) < len(problem.shape):
             raise InputError("Method 'search' replaces whole components, so it can't hold modes fixed. Use 'auto'.")
-        first = Stage(problem.rank, _moves(problem, state.key).first)
-        return SearchState(**vars(state), trial=first.fit.solver.start(problem, state), stages=(first,))
+        first = Stage(problem.rank, "first")
+        return SearchState(**vars(state), trial=_fit(problem, first).solver.start(problem, state), stages=(first,))
 
     def step(self, problem: Problem, state: SearchState) -> SearchState:
-        if state.stages and state.done == state.stages[0].fit.iterations:
+        if state.stages and state.done == _fit(problem, state.stages[0]).iterations:
             state = self._next_stage(problem, state) if state.stages[1:] else self._next_round(problem, state)
         if not state.stages:
             trial = _moves(problem, state.key).polish.step(problem, state.trial)
             state = replace(state, trial=trial, converged=trial.converged, settled=trial.settled, ended=trial.ended)
             return _showing(state, trial)
-        rank, (solver, _) = state.stages[0]
+        rank, solver = state.stages[0].rank, _fit(problem, state.stages[0]).solver
         trial = solver.step(problem.at_rank(rank), state.trial)
         state = replace(state, trial=trial, done=state.done + 1, settled=False)
         return _showing(state, trial) if rank == problem.rank and trial.objective < state.objective else state
@@ -89,7 +89,7 @@ class Search(Solver):
         else:
             model, reached = _model(problem, state), math.inf
             model = moves.forget(model, problem.rank // 2) if problem.rank > 1 else model
-        stages = _round(problem.rank, moves)
+        stages = _round(problem.rank)
         state = replace(state, rounds=state.rounds + 1, idle=state.idle + 1, began_at=reached)
         return _entered(problem, state, moves.grow(model, stages[0].rank), stages)
 
@@ -98,15 +98,24 @@ def widest_rank(rank: int) -> int:
     return rank + min(rank, max(_DOUBLED_UP_TO, rank // 2))
 
 
-def _round(rank: int, moves: Moves) -> tuple[Stage, ...]:
+def _round(rank: int) -> tuple[Stage, ...]:
     widest = widest_rank(rank)
     halfway = rank + round(_HALFWAY * (widest - rank))
-    between = [Stage(halfway, moves.shrinking)] if halfway > rank else []
-    return Stage(widest, moves.grown), *between, Stage(rank, moves.shrunk)
+    between = [Stage(halfway, "shrinking")] if halfway > rank else []
+    return Stage(widest, "grown"), *between, Stage(rank, "shrunk")
 
 
 def _moves(problem: Problem, key: int) -> Moves:
-    return (CountMoves if problem.loss.counts else SquareMoves)(problem, key)
+    return _kind(problem)(problem, key)
+
+
+def _kind(problem: Problem) -> type[Moves]:
+    return CountMoves if problem.loss.counts else SquareMoves
+
+
+def _fit(problem: Problem, stage: Stage) -> Fit:
+    fit: Fit = getattr(_kind(problem), stage.fit)
+    return fit
 
 
 def _model(problem: Problem, state: State) -> Model:
@@ -116,9 +125,8 @@ def _model(problem: Problem, state: State) -> Model:
 
 def _entered(problem: Problem, state: SearchState, model: Model, stages: tuple[Stage, ...]) -> SearchState:
     begun = State(weights=model.weights, factors=model.factors, objective=math.inf)
-    return replace(
-        state, trial=stages[0].fit.solver.start(problem.at_rank(stages[0].rank), begun), stages=stages, done=0
-    )
+    trial = _fit(problem, stages[0]).solver.start(problem.at_rank(stages[0].rank), begun)
+    return replace(state, trial=trial, stages=stages, done=0)
 
 
 def _showing(state: SearchState, trial: State) -> SearchState:

@@ -126,7 +126,12 @@ def test_cg_syncs_at_most_once_in_five_steps(emulated, steps):
     problem, diagonal = Problem(tensor, kernels, gpucp.losses.Poisson()), matrix.diagonal()
     emulated.counts.clear()
     conjugate_gradients(
-        problem, lambda v: products.append(1) or matrix.product(v), diagonal, lambda v: v / diagonal, 1e-30, steps
+        problem,
+        lambda v: products.append(1) or matrix.product(v),
+        diagonal.copy(),
+        lambda v: v / diagonal,
+        1e-30,
+        steps,
     )
     assert len(products) == steps and emulated.counts["sync"] <= steps // 5
 

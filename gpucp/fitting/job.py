@@ -1,0 +1,186 @@
+"""One fit, from its checked settings to its result."""
+
+import math
+import secrets
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+from gpucp.backends.cells import visits_cells
+from gpucp.backends.devices import with_kernels
+from gpucp.backends.distributed.kernels import DistributedKernels
+from gpucp.backends.distributed.placement import sends_directly
+from gpucp.backends.distributed.splitting import SplitTensor
+from gpucp.backends.protocol import Kernels
+from gpucp.dense import DenseTensor
+from gpucp.fitting import memory
+from gpucp.fitting.checkpoints import Checkpoint
+from gpucp.fitting.fingerprints import fingerprint
+from gpucp.fitting.loop import Callback, Loop
+from gpucp.fitting.needs import Needs
+from gpucp.fitting.progress import Progress
+from gpucp.fitting.result import Result
+from gpucp.fitting.runs import Run
+from gpucp.fitting.settings import Settings
+from gpucp.fitting.spreading import SpreadStarts
+from gpucp.fitting.starts import Starts
+from gpucp.fitting.stopping import Stopping
+from gpucp.io.messages import warn
+from gpucp.losses import Gaussian
+from gpucp.outline import Data, outline_of
+from gpucp.processes import Processes
+from gpucp.solvers.epochs import Stochastic
+from gpucp.solvers.problem import Problem
+from gpucp.solvers.sampled_problem import DenseProblem, EstimatedProblem
+from gpucp.solvers.search.rounds import Search
+
+
+@dataclass(kw_only=True)
+class Job:
+    data: Data
+    settings: Settings
+    processes: Processes
+    device: str
+    threads: int | None
+    max_time: float
+    callback: Callback | None
+    shows_progress: bool
+    checkpoint_path: Path | None
+    checkpoint_every: float | None
+
+    def run(self) -> Result:
+        self._check_same_everywhere()
+        checkpoint = self._checkpoint()
+        self._settle(checkpoint)
+        settings, shown = self.settings, self.shows_progress and self.processes.number == 0
+        memory.check(needs := self._needs(settings), self.processes)
+        with (
+            self.processes.winding_up_on_sigterm() if checkpoint else nullcontext(),
+            Progress(shown, settings.solver.name, settings.max_iter, settings.starts).open() as bar,
+        ):
+            bar.note("preparing the tensor and the kernels")
+            fit = partial(self._fit, bar, checkpoint)
+            return with_kernels(fit, needs.tensor, settings.rank, self.device, settings.dtype, self.threads)
+
+    @property
+    def _apart(self) -> bool:
+        """Whether each process has the whole tensor, and starts of its own."""
+        return self.processes.count > 1 and not isinstance(self.data, SplitTensor)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return fingerprint(self.data)
+
+    def _check_same_everywhere(self) -> None:
+        if self.processes.count == 1:
+            return
+        files = {"checkpoint": self.checkpoint_path}
+        self.processes.require_same(self.settings.facts() | files, "All must pass the same options.")
+        if self._apart:
+            self.processes.require_same({"tensor": self._fingerprint}, "To spread starts, each needs the whole of it.")
+
+    def _checkpoint(self) -> Checkpoint | None:
+        if (path := self.checkpoint_path) is None:
+            return None
+        settings, number = self.settings, self.processes.number
+        # What has ended at one limit can't be taken up again at another, so only a lone start's may change.
+        facts = {"tensor": self._fingerprint, **settings.facts(), "solver": None}
+        facts["max_iter"] = settings.max_iter if settings.starts > 1 else None
+        facts["share of the starts"] = f"part {number + 1} of {self.processes.count}" if self._apart else "all"
+        if self._apart:
+            return Checkpoint(Path(f"{path}.{number}") if number else path, self.checkpoint_every, facts, Processes())
+        return Checkpoint(path, self.checkpoint_every, facts, self.processes)
+
+    def _settle(self, checkpoint: Checkpoint | None) -> None:
+        """What the caller left to us, the seed and `auto`'s solver, is chosen once: for all processes, and for good."""
+        settings = self.settings
+        stored: dict[str, Any] = checkpoint.facts if checkpoint else {"seed": settings.seed}
+        seed = self.processes.first(stored["seed"])
+        seed = self.processes.first(secrets.randbits(31)) if seed is None else seed
+        if settings.automatic and settings.init is None and Search().takes(settings.loss):
+            name = self.processes.first(stored.get("solver"))
+            settings = replace(settings, solver=Search()) if self._searches(name) else settings
+        self.settings = replace(settings, seed=seed)
+        stored.update(seed=seed, solver=settings.solver.name)
+
+    def _searches(self, chosen_before: str | None) -> bool:
+        if chosen_before:
+            return chosen_before == Search.name
+        ample = memory.is_ample(self._needs(replace(self.settings, solver=Search())), self.processes)
+        if not ample and self.processes.number == 0:
+            name = self.settings.solver.name
+            warn(f"Memory is short for a search, so 'auto' takes {name!r}. Naming a method silences this.")
+        return ample
+
+    def _needs(self, settings: Settings) -> Needs:
+        shared = {
+            name: getattr(settings, name) for name in ("rank", "solver", "loss", "nonnegative", "dtype", "starts")
+        }
+        return Needs(data=self.data, device=self.device, threads=self.threads, **shared)
+
+    def _fit(self, bar: Progress, checkpoint: Checkpoint | None, kernels: Kernels) -> Result:
+        settings, processes = self.settings, self.processes
+        if isinstance(self.data, SplitTensor):
+            kernels = DistributedKernels(self.data, kernels, sends_directly(self.device, processes))
+        problem = self._problem(kernels)
+        starts = Starts(outline_of(self.data), problem, settings.rank, settings.init, self._seed)
+        stopping = Stopping(settings.max_iter, self.max_time, settings.tol, problem.noise)
+        loop = partial(Loop, problem, settings.solver, starts, stopping, self.callback, bar, checkpoint=checkpoint)
+        if not self._apart:
+            return self._result(loop(processes.first), range(settings.starts))[0]
+        spread, numbers = SpreadStarts(processes), range(processes.number, settings.starts, processes.count)
+        return spread.best(self._result(loop(spread.agreed), numbers) if numbers else None)
+
+    @property
+    def _seed(self) -> int:
+        assert self.settings.seed is not None
+        return self.settings.seed
+
+    def _problem(self, kernels: Kernels) -> Problem:
+        """Epochs are judged on a sample, unless the exact objective costs only the nonzeros or a solver needs it."""
+        data, own = self.data, self.settings
+        options: dict[str, Any] = {"rank": own.rank, "nonnegative": own.nonnegative, "fixed_modes": own.fixed_modes}
+        options["may_converge"] = own.tol > 0
+        sizes = [part.check_samples for part in own.solver.parts if isinstance(part, Stochastic)]
+        judging: dict[str, Any] = {"samples": max(filter(None, sizes), default=None), "key": self._seed % 2**63}
+        if isinstance(data, DenseTensor):
+            return DenseProblem(data, kernels, own.loss, **judging, **options)
+        if len(sizes) == len(own.solver.parts) and (any(sizes) or visits_cells(data, own.loss)):
+            return EstimatedProblem(data, kernels, own.loss, **judging, **options)
+        return Problem(data, kernels, own.loss, **options)
+
+    def _result(self, loop: Loop, numbers: range) -> tuple[Result, tuple[float, int]]:
+        """And what ranks it among others."""
+        stop_reason, best = loop.run(numbers), loop.best
+        assert best is not None
+        model = loop.starts.model(best.best)
+        model.method, model.history = loop.solver.name, tuple(best.history)
+        model._objective, model._estimated, model._stop_reason = best.objective, best.estimated, stop_reason
+        result = Result(
+            model=model,
+            method=loop.solver.name,
+            loss=loop.problem.loss.label,
+            device=loop.problem.kernels.device,
+            seed=self._seed,
+            objective=best.objective,
+            estimated=best.estimated,
+            restarts=tuple(best.restarts),
+            fit=_fit(loop.problem, best),
+            iterations=best.history[-1].iteration,
+            seconds=loop.elapsed(),
+            stop_reason=stop_reason,
+            history=model.history,
+            starts=tuple(loop.outcomes),
+        )
+        return result, (best.merit, best.number)
+
+
+def _fit(problem: Problem, run: Run) -> float | None:
+    if not problem.loss.models_mean:
+        return None
+    error = run.objective
+    if problem.loss != Gaussian() or run.estimated:
+        error = problem.least_squares([run.best.factors[0] * run.best.weights, *run.best.factors[1:]])
+    return 1 - math.sqrt(2 * error / problem.squared_norm)

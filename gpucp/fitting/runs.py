@@ -1,0 +1,53 @@
+"""How far a fit has got."""
+
+from dataclasses import dataclass, field, replace
+
+from gpucp.fitting.result import StartOutcome
+from gpucp.model import Record
+from gpucp.solvers.base import State
+
+
+@dataclass
+class Run:
+    """One start so far. A method may go uphill for a while, so the best model is kept beside the history."""
+
+    number: int
+    best: State
+    objective: float
+    merit: float  # The objective with the solver's penalty, which is what decides.
+    history: list[Record] = field(default_factory=list)
+    merits: list[float] = field(default_factory=list)
+    stop_reason: str = "interrupted"  # Until it has ended for a reason of its own.
+    estimated: bool = False  # Whether `objective` is.
+    restarts: list[int] = field(default_factory=list)
+
+    def add(self, state: State, seconds: float, noise: float) -> None:
+        self.history.append(Record(len(self.history), seconds, state.objective))
+        self.merits.append(state.merit)
+        if state.restarts > len(self.restarts):
+            self.restarts.append(self.history[-1].iteration)
+        # Where rounding hides the difference, the later iterate is the better one.
+        if state.merit <= self.merit + noise:
+            objective = state.objective if state.penalty else min(state.objective, self.objective)
+            model = State(weights=state.weights, factors=state.factors, objective=state.objective)
+            self.best, self.objective, self.merit = model, objective, min(state.merit, self.merit)
+
+    def copy(self) -> "Run":
+        return replace(self, history=[*self.history], merits=[*self.merits], restarts=[*self.restarts])
+
+    def outcome(self) -> StartOutcome:
+        last = self.history[-1]
+        return StartOutcome(
+            self.number, self.objective, last.iteration, last.seconds, self.stop_reason, len(self.restarts)
+        )
+
+
+@dataclass(frozen=True)
+class Position:
+    """All that the loop needs in order to go on, as it was at the end of an iteration."""
+
+    outcomes: tuple[StartOutcome, ...]  # Of the starts that have ended,
+    best: Run | None  # and the best of those.
+    run: Run
+    state: State
+    seconds: float

@@ -1,0 +1,78 @@
+"""What decides the course of a fit, checked and with the defaults filled in."""
+
+import hashlib
+from dataclasses import MISSING, dataclass, fields, is_dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gpucp.fitting import checks
+from gpucp.fitting.domains import check_reach, check_zeros
+from gpucp.losses import Loss
+from gpucp.model import CPModel
+from gpucp.outline import Data, outline_of
+from gpucp.solvers.base import Solver
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    rank: int
+    solver: Solver
+    automatic: bool  # The solver is our choice.
+    loss: Loss
+    nonnegative: bool
+    dtype: np.dtype[Any]
+    init: CPModel | None
+    fixed_modes: tuple[int, ...]
+    starts: int
+    seed: int | None
+    max_iter: int
+    tol: float
+
+    def facts(self) -> dict[str, Any]:
+        """As plain values, which checkpoints store and processes compare."""
+        return {
+            "rank": self.rank,
+            "method": "auto" if self.automatic else _described(self.solver),
+            "loss": self.loss.label,
+            "nonnegative": self.nonnegative,
+            "dtype": self.dtype.name,
+            "init": "random" if self.init is None else f"a model with digest {_digest(self.init)}",
+            "fixed_modes": list(self.fixed_modes),
+            "starts": self.starts,
+            "seed": self.seed,
+            "max_iter": self.max_iter,
+            "tol": self.tol,
+        }
+
+
+def checked_method(data: Data, named: Solver | None, loss: object, nonnegative: object, dtype: Any) -> dict[str, Any]:
+    """The fields of `Settings` that the tensor's values bear on."""
+    tensor = outline_of(data)
+    solver, chosen, bounded = checks.choose_method(tensor, named, loss, nonnegative)
+    precision = checks.checked_dtype(dtype)
+    checks.check_values(tensor, chosen, precision)
+    check_zeros(data, chosen)
+    if not all(part.only_samples for part in solver.parts):
+        check_reach(data, chosen)
+    return {"solver": solver, "automatic": named is None, "loss": chosen, "nonnegative": bounded, "dtype": precision}
+
+
+def _described(value: Any) -> str:
+    """A solver by its name and the options that it changes, so that a new option leaves old descriptions true."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_described, value))})"
+    if not (isinstance(value, Solver) and is_dataclass(value)):
+        return repr(float(value)).removesuffix(".0") if isinstance(value, Real) else str(value)
+    options = {field.name: (getattr(value, field.name), field.default) for field in fields(value)}
+    described = {name: map(_described, pair) for name, pair in options.items() if pair[1] is not MISSING}
+    changed = ", ".join(f"{name}={own}" for name, (own, default) in described.items() if own != default)
+    return f"{value.name}({changed})" if changed else value.name
+
+
+def _digest(model: CPModel) -> str:
+    digest = hashlib.sha256()
+    for array in model.weights, *model.factors:
+        digest.update(np.ascontiguousarray(array, "<f8").data)
+    return digest.hexdigest()[:16]

@@ -1,0 +1,79 @@
+"""Nonzeros past number 2^31. Those before them are pages that nothing touches, and cost no memory."""
+
+import mmap
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gpucp
+from gpucp import InputError
+from gpucp.backends.cpu import layout
+from gpucp.backends.cpu.kernels import CpuKernels
+from gpucp.backends.devices import open_kernels
+from gpucp.backends.reference import NumpyKernels
+from tests import dense
+from tests.simt import arrays
+
+FAR = 2**31 + 2**20
+COUNTS = dense.random_counts((30, 40))
+FACTORS = [factor.astype(np.float32) for factor in dense.random_factors(COUNTS.shape, 3)]
+
+
+def moved(array, by=FAR):
+    try:
+        pages = mmap.mmap(-1, (by + len(array)) * array[0].nbytes, access=mmap.ACCESS_COPY)
+    except OSError:
+        pytest.skip("That much address space can't be reserved")
+    far = np.frombuffer(pages, array.dtype).reshape(-1, *array.shape[1:])
+    far[by:] = array
+    return far
+
+
+def far_side(side):
+    walk, batches = side.walk, FAR // side.walk.batch
+    walk = walk._replace(
+        cuts=walk.cuts + batches, others=moved(walk.others), first_segments=moved(walk.first_segments, batches)
+    )
+    places = moved(side.places + np.uint32(FAR)) if len(side.places) else side.places
+    return replace(side, walk=walk, values=moved(side.values), places=places)
+
+
+def results(kernels):
+    direction, loss = np.concatenate(FACTORS) - 0.5, gpucp.losses.Beta(0.5)
+    yield from kernels.mttkrp_sweep(FACTORS, [0, 1])
+    yield from kernels.log_ratio_and_phi(FACTORS)
+    yield from kernels.loss_and_gradient(FACTORS, loss)
+    yield kernels.gauss_newton(FACTORS, loss).product(direction)
+    yield kernels.line_polynomial(FACTORS, direction)
+    (updates := kernels.updates(FACTORS, 1)).run(2)
+    yield updates.factor()
+
+
+def test_on_the_cpu():
+    kernels = CpuKernels(gpucp.as_tensor(COUNTS), 3, "float32", 1)
+    kernels.layout.sides[:] = map(far_side, kernels.layout.sides)
+    kernels.work.lead, kernels.work.per_nonzero = kernels.layout.sides[0], moved(kernels.work.per_nonzero)
+    for own, right in zip(results(kernels), results(NumpyKernels(gpucp.as_tensor(COUNTS), "float32")), strict=True):
+        np.testing.assert_allclose(own, right, atol=1e-4 * np.abs(right).max())
+
+
+def test_on_a_card(emulated):
+    emulated.memory = 10**11
+    kernels = open_kernels(gpucp.as_tensor(COUNTS), 3, "cuda", np.dtype("float32"), None)
+    work = kernels.work
+    work._whole.arguments["coords"] = arrays.ndarray(moved(work.tensor.coords.get()).view(Unowned))
+    work.values = arrays.ndarray(moved(work.values.get()).view(Unowned))
+    work.tensor.permutations[1] += np.uint32(FAR)
+    (mttkrp,) = kernels.mttkrp_sweep(list(map(kernels.upload, FACTORS)), [1])
+    np.testing.assert_allclose(mttkrp.get(), dense.mttkrp(COUNTS, FACTORS, 1), rtol=1e-5)
+
+
+class Unowned(np.ndarray):
+    base = None  # The stand-in follows bases to find what to charge for, and would end at the mapping.
+
+
+def test_more_than_32_bits_hold_is_refused(monkeypatch):
+    monkeypatch.setattr(layout, "MOST_ITEMS", 100)
+    with pytest.raises(InputError, match=r"fewer than 2\^32 nonzeros.*more processes"):
+        gpucp.decompose(COUNTS, 2, device="cpu")
