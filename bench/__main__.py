@@ -12,6 +12,7 @@ from bench import (
     launches,
     least_squares,
     limits,
+    mpi,
     newton,
     optima,
     papers,
@@ -19,6 +20,7 @@ from bench import (
     ranks,
     report,
     sampling,
+    scale,
     scaling,
     scan,
     score,
@@ -27,7 +29,10 @@ from bench import (
 )
 from gpucp import InputError
 
-_ON_TENSORS = speed, race, kernels, limits, scaling, startup, auto, behaviours, optima, newton, least_squares, sampling
+_ON_TENSORS = (
+    speed, race, kernels, limits, scaling, startup, scale, mpi, auto, behaviours, optima, newton, least_squares,
+    sampling,
+)  # fmt: skip
 _ON_THEIR_OWN_DATA = papers, launches, ranks, events, report, flows, scan, score
 
 
@@ -39,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         if module in _ON_TENSORS:
             command.add_argument(
-                "tensors", nargs="+", help="tensor files, or 'hypersparse' or 'uniform' to generate one"
+                "tensors", nargs="+", help="tensor files, or 'uniform' or 'hypersparse[:NONZEROS]' to generate one"
             )
         command.add_argument("--threads", type=int, default=2)
         if module not in (launches, limits, startup, events, report, flows, scan, score):

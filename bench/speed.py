@@ -62,13 +62,11 @@ def prepare(tensor: gpucp.SparseTensor, ranks: list[int], folder: Path) -> None:
 def _compare(tensor: str, job: Job, peer: str, rounds: int) -> float | None:
     """Other load on the machine only ever adds time, so the ratio is that of each side's fastest iteration."""
     try:
-        runs = [(ours.measure(job), PEERS[peer].measure(job)) for _ in range(rounds)]
+        runs = [_in_turn(job, peer) for _ in range(rounds)]
     except subprocess.CalledProcessError as error:
         print_row(tensor, job.rank, job.method, peer, f"failed with status {error.returncode}: {error.stderr[-300:]!r}")
         return None
     own, theirs = map(_pooled, zip(*runs, strict=True))
-    if theirs.averaged:
-        own = replace(own, seconds=[statistics.mean(ours_once.seconds) for ours_once, _ in runs])
     ratio = min(theirs.seconds) / min(own.seconds)
     print_row(
         tensor,
@@ -84,6 +82,15 @@ def _compare(tensor: str, job: Job, peer: str, rounds: int) -> float | None:
     return ratio
 
 
+def _in_turn(job: Job, peer: str) -> tuple[Measurement, Measurement]:
+    """Where the peer can give only a mean, ours is a mean too, over as many iterations."""
+    theirs = PEERS[peer].measure(job)
+    if not theirs.averaged_over:
+        return ours.measure(job), theirs
+    own = ours.measure(replace(job, iterations=theirs.averaged_over))
+    return replace(own, seconds=[statistics.mean(own.seconds)]), theirs
+
+
 def _pooled(runs: tuple[Measurement, ...]) -> Measurement:
     seconds = [time for run in runs for time in run.seconds]
-    return Measurement(seconds, runs[0].objective, max(run.peak_bytes for run in runs), averaged=runs[0].averaged)
+    return Measurement(seconds, runs[0].objective, max(run.peak_bytes for run in runs))

@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 
 import gpucp
+from bench import speed, tensors
 from bench.__main__ import main
 from bench.behaviours import holds, with_behaviour
 from bench.kernels import sweep_bytes
 from bench.launches import per_iteration
 from bench.papers.dense_beta import factor_error
+from bench.peers import ours, splatt
+from bench.peers.job import Job, Measurement
 from gpucp.multistart import planted_poisson
 from gpucp.solvers import MU
 from tests import dense
@@ -48,6 +51,13 @@ def test_a_peer_is_given_the_same_work(tmp_path, capsys):
     main(["speed", str(path), "--ranks", "3", "--methods", "mu", "--peers", "pyttb", "--rounds", "1"])
     (row,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith("| t |"))
     assert float(row.split("|")[-2]) < 1e-10
+
+
+def test_a_peers_mean_is_met_by_a_mean_over_as_many_iterations(monkeypatch):
+    monkeypatch.setattr(splatt, "measure", lambda job: Measurement([7.0], None, averaged_over=4))
+    monkeypatch.setattr(ours, "measure", lambda job: Measurement([1.0, 2.0, 6.0, 100.0][: job.iterations - 1], None))
+    own, theirs = speed._in_turn(Job("", "als", 3, 1, 2, "cpu"), "splatt")
+    assert (own.seconds, theirs.seconds) == ([3.0], [7.0])
 
 
 def test_optima_compares_the_methods(table):
@@ -156,3 +166,16 @@ def test_launches_are_counted_per_iteration(emulated):
     # For each of three modes: a walk, the kernel that adds its blocks' partial rows, and the product.
     assert more["kernels"] - few["kernels"] == 3 * 3 and more["bytes"] > few["bytes"]
     assert more["sync"] == few["sync"] and more["operations"] == few["operations"] and more["crossing"] == 0
+
+
+def test_scale_sets_the_estimate_beside_the_peak(table):
+    (row,) = table("scale", "--methods", "als")
+    peak, estimate = (float(row[name]) for name in ("Peak, MB", "Estimate, MB"))
+    assert float(row["Off by"].removesuffix("%")) == pytest.approx(100 * (estimate / peak - 1), abs=1.5)
+    assert tensors.load("hypersparse:3e4").nnz == 30_000
+
+
+@pytest.mark.slow
+def test_mpi_gives_both_sides_the_same_work(table):
+    (row,) = table("mpi", "--methods", "mu", "--rounds", "1")
+    assert float(row["Objectives differ by"]) < 1e-12

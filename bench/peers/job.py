@@ -47,7 +47,7 @@ class Measurement:
     objective: float | None  # As gpucp defines it, if the contestant began at the shared start.
     peak_bytes: int = 0
     path: list[tuple[float, float]] = field(default_factory=list)  # The time so far and the objective, per iteration.
-    averaged: bool = False  # Whether `seconds` are means over many iterations.
+    averaged_over: int = 0  # If `seconds` holds only a mean, the number of iterations in it.
 
 
 def in_own_process(module: str, job: Job, **settings: str) -> Measurement:

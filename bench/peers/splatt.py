@@ -35,8 +35,8 @@ def _run(job: Job, storage: str) -> Measurement:
     if min(seconds) >= _SHORT:
         return Measurement(seconds[1:], None, finished.peak_bytes, path)
     output = _finished(job, storage, _MANY).output
-    mean = float(re.findall(r"CPD +([\d.]+)s", output)[0]) / output.count("its =")
-    return Measurement([mean], None, finished.peak_bytes, path, averaged=True)
+    total, count = float(re.findall(r"CPD +([\d.]+)s", output)[0]), output.count("its =")
+    return Measurement([total / count], None, finished.peak_bytes, path, averaged_over=count)
 
 
 def _finished(job: Job, storage: str, iterations: int) -> Finished:
