@@ -1,9 +1,6 @@
 // Work on every entry of one factor, each in one launch where array operations would take several.
 #include "rows.cuh"
 
-__device__ __forceinline__ offset first_entry() { return offset(blockIdx.x) * BLOCK + threadIdx.x; }
-__device__ __forceinline__ offset all_threads() { return offset(gridDim.x) * BLOCK; }
-
 // Raises `violated`, which starts as 0, if |min(a / unit, 1 − Φ)| isn't below the tolerance everywhere.
 // `rows` are padded as in the pool. It only counts, so the order of its atomics doesn't matter.
 extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)

@@ -23,6 +23,9 @@ __device__ __forceinline__ int lane() { return threadIdx.x % LANES; }
 __device__ __forceinline__ int group() { return threadIdx.x / LANES; }
 __device__ __forceinline__ int column(int c) { return c * LANES + lane(); }
 
+__device__ __forceinline__ offset first_entry() { return offset(blockIdx.x) * BLOCK + threadIdx.x; }
+__device__ __forceinline__ offset all_threads() { return offset(gridDim.x) * BLOCK; }
+
 template <typename T>
 __device__ __forceinline__ T lesser(T a, T b) {
   return b < a ? b : a;

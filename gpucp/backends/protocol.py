@@ -111,6 +111,12 @@ class Kernels(Protocol):
         It may write to its blocks. This is how dense work on a long factor stays in cache and uses every thread.
         """
 
+    def column_sums(self, matrix: Array) -> Array:
+        """Of a tall matrix of either precision, in float64."""
+
+    def uniform(self, generator: np.random.Generator, shape: tuple[int, int]) -> Array:
+        """`generator.random(shape)` on the device, in float64 and to the last bit. It is a `default_rng`."""
+
     def normalised(self, factor: Array, norms: Array, previous: Array, negligible: float = 0.0) -> Array:
         """factor / norms, with the column of `previous` where a norm is 0, and 0 for entries within ±`negligible`.
 

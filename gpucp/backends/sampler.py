@@ -146,7 +146,7 @@ class Sampler(ABC):
         sampled = self.kernels.sampled_mttkrp(factors, indices, weights * slopes.clip(-limit, limit))
         gradient = sampled.astype(np.float64, copy=False)
         if plan.adds_sum:
-            sums = [factor.sum(axis=0) for factor in factors]
+            sums = list(map(self.kernels.column_sums, factors))
             for mode, block in enumerate(unstack(gradient, self.shape)):
                 block += product(sums, without=mode)
         return gradient
@@ -196,14 +196,14 @@ class Sampler(ABC):
 
     def mirror_step(self, factor: Array, average: Array, p: Array, n: Array, rule: Mirroring, rate: float) -> None:
         """Changes `factor` and `average`."""
-        xp = self.xp
+        xp, column_sums = self.xp, self.kernels.column_sums
         own = xp.maximum(rule.mixed_p * p + rule.mixed_n * n, rule.either * xp.maximum(p, n))
         average += rule.newest * (own - average)
         scale = xp.maximum(xp.maximum(average, min(rate, 1) * own), rule.least * p + TINY)
         if rule.simplex:
             # The closed form on the simplex needs one scale for a whole column.
-            sums = factor.sum(axis=0)
-            step = (rate * (p - n) / ((factor * scale).sum(axis=0) / (sums + TINY) + TINY)).clip(-1, 1)
+            sums = column_sums(factor)
+            step = (rate * (p - n) / (column_sums(factor * scale) / (sums + TINY) + TINY)).clip(-1, 1)
         else:
             step = rate * (p - n) / scale
         if rule.power == 1:
@@ -216,4 +216,4 @@ class Sampler(ABC):
             moved = xp.maximum(moved + shifts * (growth - 1), KEEP * factor)
         factor[...] = xp.maximum(moved, xp.minimum(factor, rule.floor))
         if rule.simplex:
-            factor *= sums / (factor.sum(axis=0) + TINY)
+            factor *= sums / (column_sums(factor) + TINY)

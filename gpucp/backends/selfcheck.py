@@ -61,6 +61,8 @@ def _results(kernels: Kernels, tensor: SparseTensor, rank: int) -> Iterator[tupl
         updates = kernels.updates(factors, mode)
         updates.run(1 + mode, 1e-3)
         yield name, [updates.phi(), updates.factor(), updates.phi_at(factors[mode] * 2)]
+    yield "column_sums", [kernels.column_sums(direction), kernels.column_sums(direction.astype(np.float32))]
+    yield "uniform", [kernels.uniform(generator, (100, rank))]
     yield "normalised", [kernels.normalised(factors[1] * 3, kernels.upload(np.arange(rank) * 0.5), factors[1])]
     yield "inverse", [kernels.inverse(kernels.upload(np.eye(rank) + 0.5), 10.0)]
     # A model far below the data gives the logarithms one sign, so their sum doesn't cancel.

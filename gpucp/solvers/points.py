@@ -87,7 +87,7 @@ def normalised(problem: Problem, state: State) -> State:
     xp, counts, norms, factors = problem.xp, problem.loss.counts, [], []
     for factor in state.factors:
         wide = factor.astype(np.float64, copy=False)
-        norms.append(wide.sum(axis=0) if counts else xp.sqrt((wide * wide).sum(axis=0)))
+        norms.append(problem.kernels.column_sums(wide) if counts else xp.sqrt(problem.kernels.column_sums(wide * wide)))
         flat = xp.ones_like(factor) / len(factor) ** (1 if counts else 0.5)
         factors.append(problem.kernels.normalised(factor.copy(), norms[-1], flat))
     weights = (state.weights * product(norms)).astype(problem.dtype)

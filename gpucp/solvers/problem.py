@@ -140,17 +140,13 @@ class Problem:
         return max(float((self.squared_norm + model_squared_norm) / 2 - inner_product), 0.0)
 
     def column_sums(self, factors: Factors) -> list[Array]:
-        return [self.kernels.by_rows(self._column_sums, factor) for factor in factors]
+        return list(map(self.kernels.column_sums, factors))
 
     def gram(self, factor: Array) -> Array:
         return self.kernels.by_rows(gram_of, factor)
 
     def dot(self, a: Array, b: Array) -> Scalar:
         return self.kernels.by_rows(_dot, a, b)
-
-    def _column_sums(self, block: Array) -> Array:
-        # On every device a product is several times faster than a sum down the columns of a tall matrix.
-        return self.xp.ones(len(block)) @ block.astype(np.float64, copy=False)
 
 
 def gram_of(block: Array) -> Array:

@@ -90,6 +90,7 @@ T __ldg(const T* address) {
   return *address;
 }
 
+inline unsigned long long __umul64hi(unsigned long long a, unsigned long long b) { return (unsigned __int128)a * b >> 64; }
 inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 
 __shared__ double dynamic_shared[256 * 1024 / sizeof(double)];

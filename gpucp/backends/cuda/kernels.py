@@ -20,6 +20,8 @@ from gpucp.dense import DenseTensor
 from gpucp.losses import Loss
 from gpucp.tensor import SparseTensor
 
+_ENTRIES_PER_BLOCK = 4096  # At least, where a block has a fixed cost to earn back.
+
 
 class CudaKernels:
     sync_interval = 5
@@ -55,6 +57,29 @@ class CudaKernels:
 
     def by_rows(self, function: Callable[..., Any], *matrices: Array) -> Any:
         return function(*matrices)
+
+    def column_sums(self, matrix: Array) -> Array:
+        """Each block sums some of the rows, and then one block sums their results."""
+        many = min(-(-matrix.size // _ENTRIES_PER_BLOCK), len(matrix), self.work.enough_blocks)
+        matrix, columns = self.xp.ascontiguousarray(matrix), matrix.shape[1]
+        for blocks in (many, 1) if many > 1 else (1,):
+            name, sums = f"column_sums_{matrix.dtype.name}", self.xp.empty((blocks, columns), np.float64)
+            self.work.program.launch(name, (blocks,), rows=len(matrix), columns=columns, matrix=matrix, out=sums)
+            matrix = sums
+        return matrix[0]
+
+    def uniform(self, generator: np.random.Generator, shape: tuple[int, int]) -> Array:
+        out, bits = self.xp.empty(shape, np.float64), generator.bit_generator
+        assert isinstance(bits, np.random.PCG64)
+        before, words = bits.state, {}
+        words["state_high"], words["state_low"] = divmod(before["state"]["state"], 2**64)
+        words["increment_high"], words["increment_low"] = divmod(before["state"]["inc"], 2**64)
+        blocks = min(out.size // _ENTRIES_PER_BLOCK + 1, self.work.enough_blocks)
+        self.work.program.launch("uniform", (blocks,), count=out.size, **words, out=out)
+        # `advance` also drops a half-used word, which `random` keeps.
+        before["state"] = bits.advance(out.size).state["state"]
+        bits.state = before
+        return out
 
     def normalised(self, factor: Array, norms: Array, previous: Array, negligible: float = 0.0) -> Array:
         work, contiguous = self.work, self.xp.ascontiguousarray

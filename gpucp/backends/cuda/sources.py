@@ -11,8 +11,14 @@ BLOCK = 256  # As in rows.cuh.
 OPTIONS = ("--std=c++17", "-lineinfo")
 
 _C_TYPES = {
-    "int": "int32", "unsigned": "uint32", "long long": "int64", "float": "float32", "double": "float64", "bool": "bool"
-}  # fmt: skip
+    "int": "int32",
+    "unsigned": "uint32",
+    "long long": "int64",
+    "unsigned long long": "uint64",
+    "float": "float32",
+    "double": "float64",
+    "bool": "bool",
+}
 _KERNEL = re.compile(r'extern "C" __global__ void __launch_bounds__\([^)]*\)\s+(\w+)\(([^)]*)\)')
 _PARAMETER = re.compile(r"(?:const )?([\w ]+?)(\*?) (\w+)(?:,\s*|$)")
 _MOST_COLUMNS = 4  # A lane keeps up to five rows in registers.

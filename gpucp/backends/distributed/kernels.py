@@ -24,6 +24,7 @@ class DistributedKernels:
         self.sync_interval, self.tile_cells = local.sync_interval, local.tile_cells
         self.upload, self.download = local.upload, local.download
         self.by_rows, self.normalised, self.inverse = local.by_rows, local.normalised, local.inverse
+        self.column_sums, self.uniform = local.column_sums, local.uniform
 
     def at_rank(self, rank: int) -> "DistributedKernels":
         return DistributedKernels(self._tensor, self._local.at_rank(rank), self._direct)

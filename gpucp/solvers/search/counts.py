@@ -25,13 +25,13 @@ class CountMoves(Moves):
         weights = self.download(model.weights)
         chosen = np.argsort(self.generator.exponential(size=len(weights)) / np.sqrt(weights + _TINY))
         parents = np.concatenate([np.arange(len(weights)), chosen[: rank - len(weights)]])
-        copying = np.eye(len(weights))[:, parents]
-        factors, shares = [], self.upload(weights / weights.sum())
+        copying, new = np.eye(len(weights))[:, parents], np.eye(rank)[len(weights) :]
+        # A new component keeps a random share of each row, and its parent the rest.
+        whole, moved = self.upload(1 - new.sum(axis=0)), self.upload(new - np.eye(rank)[parents[len(weights) :]])
+        factors, shares, copies = [], self.upload(weights / weights.sum()), self.upload(copying)
         for factor in model.factors:
-            kept = np.ones((len(factor), rank))
-            kept[:, len(weights) :] = self.generator.uniform(0.01, 0.99, (len(factor), rank - len(weights)))
-            kept[:, parents[len(weights) :]] -= kept[:, len(weights) :]
-            halves = self._unit(factor @ self.upload(copying) * self.upload(kept))
+            kept = self.uniform(0.01, 0.99, (len(factor), len(new))).astype(factor.dtype, copy=False) @ moved + whole
+            halves = self._unit(factor @ copies * kept)
             factors.append(self._unit(halves + _BLUR * (factor @ shares)[:, None]))
         return Model(self.upload((weights / copying.sum(axis=1))[parents]), factors)
 
@@ -53,10 +53,10 @@ class CountMoves(Moves):
         gone = self.generator.permutation(len(weights)) < count
         pooling, evened = np.eye(len(weights)), np.where(gone, weights[gone].mean(), weights)
         pooling[:, gone] = (gone * weights / weights[gone].sum())[:, None]
-        factors = []
+        factors, pools, redrawn = [], self.upload(pooling), self.upload(gone)
         for factor in model.factors:
-            noise = np.where(gone, 1 - self.generator.random(factor.shape), 1)
-            factors.append(self._unit(factor @ self.upload(pooling) * self.upload(noise)))
+            noise = (1 - self.uniform(0, 1, factor.shape) * redrawn).astype(factor.dtype, copy=False)
+            factors.append(self._unit(factor @ pools * noise))
         return Model(self.upload(evened), factors)
 
     def _unit(self, factor: Array) -> Array:

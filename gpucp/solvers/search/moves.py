@@ -47,6 +47,13 @@ class Moves(ABC):
     def forget(self, model: Model, count: int) -> Model:
         """Without what `count` components, chosen at random, have learnt."""
 
+    def uniform(self, low: float, high: float, shape: tuple[int, int]) -> Array:
+        """In float64, drawn on the device."""
+        drawn = self.problem.kernels.uniform(self.generator, shape)
+        drawn *= high - low
+        drawn += low
+        return drawn
+
     def upload(self, array: NDArray[Any]) -> Array:
         return self.problem.kernels.upload(array.astype(self.problem.dtype, copy=False))
 

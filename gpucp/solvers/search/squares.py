@@ -35,14 +35,14 @@ class SquareMoves(Moves):
 
     def grow(self, model: Model, rank: int) -> Model:
         """New components are random, and of weight zero."""
-        weights, factors = self.download(model.weights), []
-        count, keeping = rank - len(weights), self.upload(np.eye(len(weights), rank))
+        problem, xp, weights, factors = self.problem, self.problem.xp, self.download(model.weights), []
+        count, lowest = rank - len(weights), 0.0 if problem.nonnegative else -1.0
         for mode, factor in enumerate(model.factors):
-            added, occupied = np.zeros((len(factor), rank)), self.problem.occupied(mode)
-            lowest = 0.0 if self.problem.nonnegative else -1.0
-            drawn = self.generator.uniform(lowest, 1, (occupied.sum(), count))
-            added[occupied, len(weights) :] = drawn / np.linalg.norm(drawn, axis=0)
-            factors.append(factor @ keeping + self.upload(added))
+            drawn = self.uniform(lowest, 1, (int(problem.occupied(mode).sum()), count))
+            drawn /= xp.sqrt(problem.kernels.column_sums(drawn * drawn))
+            added = xp.zeros((len(factor), count), factor.dtype)
+            added[problem.occupied_on_device[mode][:, 0]] = drawn
+            factors.append(xp.concatenate([factor, added], axis=1))
         return Model(self.upload(np.pad(weights, (0, count))), factors)
 
     def shrink(self, model: Model, rank: int) -> Model:
