@@ -38,6 +38,8 @@ def on_compiling(listener: Callable[[], None]) -> Iterator[None]:
         _own.listener = outer
 
 
-def announce() -> None:
+def announce() -> bool:
+    """Returns whether anyone was listening."""
     if _own.listener:
         _own.listener()
+    return _own.listener is not None

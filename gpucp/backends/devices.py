@@ -4,7 +4,6 @@ import importlib
 import os
 import re
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -17,6 +16,7 @@ from gpucp.backends.cuda.cards import gpu_present
 from gpucp.backends.protocol import Kernels
 from gpucp.backends.reference import NumpyKernels
 from gpucp.errors import InputError
+from gpucp.io.messages import warn
 from gpucp.tensor import SparseTensor
 from gpucp.tracing import traced
 
@@ -25,11 +25,15 @@ Outcome = TypeVar("Outcome")
 DEVICES = ("auto", "cuda", "cuda:N", "cpu", "numpy")
 
 
-def choose_device(device: object) -> str:
-    """The back end that will run. Only `auto` may fall back."""
+def checked_device(device: object) -> str:
     if not isinstance(device, str) or not re.fullmatch("auto|cpu|numpy|cuda(:[0-9]{1,6})?", device):
         raise InputError(f"Unknown device {device!r}. The devices are: {', '.join(DEVICES)}.")
-    if device == "auto":
+    return device
+
+
+def choose_device(device: object) -> str:
+    """The back end of that name, or for `auto` the fastest that can be used on a large tensor."""
+    if (device := checked_device(device)) == "auto":
         return _best_device()
     if fault := fault_of(device):
         raise InputError(f"Device {device!r} can't be used: {fault}.")
@@ -81,7 +85,7 @@ def _best_device() -> str:
     if gpu_present():
         if not (fault := cuda.fault_of("cuda")):
             return "cuda"
-        warnings.warn(f"gpucp found a GPU but can't use it: {fault}. Device 'cpu' silences this.", stacklevel=4)
+        warn(f"gpucp found a GPU but can't use it: {fault}. Device 'cpu' silences this.")
     return host_device()
 
 
@@ -89,7 +93,7 @@ def _best_device() -> str:
 def host_device() -> str:
     """The best back end that works in main memory."""
     if fault := _numba_fault():
-        warnings.warn(f"gpucp is using its much slower NumPy back end: {fault}.", stacklevel=4)
+        warn(f"gpucp is using its much slower NumPy back end: {fault}.")
         return "numpy"
     return "cpu"
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpucp.backends.devices import host_device, open_kernels
-from gpucp.backends.distributed.placement import own_device, own_threads
+from gpucp.backends.devices import checked_device, host_device, open_kernels
+from gpucp.backends.distributed.placement import own_threads
 from gpucp.backends.distributed.splitting import SplitTensor
 from gpucp.dense import as_dense
 from gpucp.errors import InputError, real_number, whole_number
@@ -77,7 +77,7 @@ def decompose(
         max_time: Seconds for all starts together, tested after each iteration.
         tol: Stop when the objective's relative change is at most this. 0 also turns off the method's own test.
         device: "cuda" or "cuda:N" (an NVIDIA GPU), "cpu" (compiled, threaded) or "numpy" (plain and slow). "auto"
-            takes the first of those that can be used.
+            takes a GPU if the fit has enough work for one and fits in its free memory, and otherwise the CPU.
         dtype: "float64" or "float32". Objectives are summed in float64 either way.
         threads: The most CPU threads to use. None takes every core.
         fixed_modes: Factors of `init` to leave as they are. The order of components is then kept too.
@@ -125,7 +125,7 @@ def decompose(
             processes=processes,
             max_time=math.inf if max_time is None or max_time == math.inf else real_number("max_time", max_time),
             threads=own_threads(None if threads is None else whole_number("threads", threads, 1), processes),
-            device=own_device(device, processes),
+            device=checked_device(device),
             callback=callback,
             shows_progress=watched() if progress is None else progress,
             checkpoint_path=None if checkpoint is None else as_path(checkpoint),

@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from gpucp.backends.cells import visits_cells
-from gpucp.backends.devices import with_kernels
+from gpucp.backends.devices import host_device, with_kernels
 from gpucp.backends.distributed.kernels import DistributedKernels
 from gpucp.backends.distributed.placement import sends_directly
 from gpucp.backends.distributed.splitting import SplitTensor
 from gpucp.backends.protocol import Kernels
 from gpucp.dense import DenseTensor
+from gpucp.errors import OutOfMemory
 from gpucp.fitting import memory
 from gpucp.fitting.checkpoints import Checkpoint
+from gpucp.fitting.choice import choose, taken_instead
 from gpucp.fitting.fingerprints import fingerprint
 from gpucp.fitting.loop import Callback, Loop
 from gpucp.fitting.needs import Needs
@@ -31,6 +33,7 @@ from gpucp.io.messages import warn
 from gpucp.losses import Gaussian
 from gpucp.outline import Data, outline_of
 from gpucp.processes import Processes
+from gpucp.solvers.base import Solver
 from gpucp.solvers.epochs import Stochastic
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.sampled_problem import DenseProblem, EstimatedProblem
@@ -53,16 +56,28 @@ class Job:
     def run(self) -> Result:
         self._check_same_everywhere()
         checkpoint = self._checkpoint()
-        self._settle(checkpoint)
+        needs = self._settle(checkpoint)
+        try:
+            return self._run(needs, checkpoint)
+        except OutOfMemory as error:
+            # Another program can fill the GPU after it was chosen. Processes of a job can't all start again.
+            if self.device != "auto" or not needs.device.startswith("cuda") or self.processes.count > 1:
+                raise
+            warn(f"{str(error).partition(' Try ')[0]} {taken_instead(host_device())}")
+        return self._run(replace(needs, device=host_device()), self._checkpoint())
+
+    def _run(self, needs: Needs, checkpoint: Checkpoint | None) -> Result:
         settings, shown = self.settings, self.shows_progress and self.processes.number == 0
-        memory.check(needs := self._needs(settings), self.processes)
+        if checkpoint:
+            checkpoint.facts.update(seed=settings.seed, solver=settings.solver.name)
+        memory.check(needs, self.processes)
         with (
             self.processes.winding_up_on_sigterm() if checkpoint else nullcontext(),
             Progress(shown, settings.solver.name, settings.max_iter, settings.starts).open() as bar,
         ):
             bar.note("preparing the tensor and the kernels")
             fit = partial(self._fit, bar, checkpoint)
-            return with_kernels(fit, needs.tensor, settings.rank, self.device, settings.dtype, self.threads)
+            return with_kernels(fit, needs.tensor, settings.rank, needs.device, settings.dtype, self.threads)
 
     @property
     def _apart(self) -> bool:
@@ -93,37 +108,28 @@ class Job:
             return Checkpoint(Path(f"{path}.{number}") if number else path, self.checkpoint_every, facts, Processes())
         return Checkpoint(path, self.checkpoint_every, facts, self.processes)
 
-    def _settle(self, checkpoint: Checkpoint | None) -> None:
-        """What the caller left to us, the seed and `auto`'s solver, is chosen once: for all processes, and for good."""
+    def _settle(self, checkpoint: Checkpoint | None) -> Needs:
+        """What the caller left to us is chosen once for all processes: the device, and for good the seed and solver."""
         settings = self.settings
         stored: dict[str, Any] = checkpoint.facts if checkpoint else {"seed": settings.seed}
         seed = self.processes.first(stored["seed"])
         seed = self.processes.first(secrets.randbits(31)) if seed is None else seed
+        solvers = [settings.solver]
         if settings.automatic and settings.init is None and Search().takes(settings.loss):
-            name = self.processes.first(stored.get("solver"))
-            settings = replace(settings, solver=Search()) if self._searches(name) else settings
-        self.settings = replace(settings, seed=seed)
-        stored.update(seed=seed, solver=settings.solver.name)
+            before = self.processes.first(stored.get("solver"))
+            solvers = [Search(), *solvers] if before is None else [Search()] if before == Search.name else solvers
+        needs = choose(list(map(self._needs, solvers)), self.processes)
+        self.settings = replace(settings, seed=seed, solver=needs.solver)
+        return needs
 
-    def _searches(self, chosen_before: str | None) -> bool:
-        if chosen_before:
-            return chosen_before == Search.name
-        ample = memory.is_ample(self._needs(replace(self.settings, solver=Search())), self.processes)
-        if not ample and self.processes.number == 0:
-            name = self.settings.solver.name
-            warn(f"Memory is short for a search, so 'auto' takes {name!r}. Naming a method silences this.")
-        return ample
-
-    def _needs(self, settings: Settings) -> Needs:
-        shared = {
-            name: getattr(settings, name) for name in ("rank", "solver", "loss", "nonnegative", "dtype", "starts")
-        }
-        return Needs(data=self.data, device=self.device, threads=self.threads, **shared)
+    def _needs(self, solver: Solver) -> Needs:
+        shared = {name: getattr(self.settings, name) for name in ("rank", "loss", "nonnegative", "dtype", "starts")}
+        return Needs(data=self.data, solver=solver, device=self.device, threads=self.threads, **shared)
 
     def _fit(self, bar: Progress, checkpoint: Checkpoint | None, kernels: Kernels) -> Result:
         settings, processes = self.settings, self.processes
         if isinstance(self.data, SplitTensor):
-            kernels = DistributedKernels(self.data, kernels, sends_directly(self.device, processes))
+            kernels = DistributedKernels(self.data, kernels, sends_directly(kernels.device, processes))
         problem = self._problem(kernels)
         starts = Starts(outline_of(self.data), problem, settings.rank, settings.init, self._seed)
         stopping = Stopping(settings.max_iter, self.max_time, settings.tol, problem.noise)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucp.backends.cuda.cards import card_number, load_cupy
+from gpucp.backends.cuda.cards import card_number, free_memory, load_cupy
+from gpucp.backends.cuda.resident import resident_bytes
 from gpucp.errors import OutOfMemory, size_text
 from gpucp.fitting import limits
 from gpucp.fitting.needs import Bytes, Needs
@@ -13,7 +14,7 @@ from gpucp.processes import Processes
 from gpucp.solvers import ALS, MU
 
 _TRIVIAL = 2**27
-_AMPLE, _TIGHT, _HOPELESS = 0.8, 1.0, 1.15  # Shares of the limit. An estimate may be too high, so there is a margin.
+AMPLE, _TIGHT, _HOPELESS = 0.8, 1.0, 1.15  # Shares of the limit. An estimate may be too high, so there is a margin.
 
 
 class Demand(NamedTuple):
@@ -23,15 +24,25 @@ class Demand(NamedTuple):
     needed: Bytes
     held: float
     limit: float
+    on_gpu: bool = False  # The limit is then what is free.
 
     @property
     def share(self) -> float:
         return (self.needed.total + self.held) / max(self.limit, 1)
 
 
+def share(needs: Needs, processes: Processes) -> float:
+    """Of the memory that the fit fills most, in any process."""
+    return max(processes.gather(max((demand.share for demand in _demands(needs, processes)), default=0.0)))
+
+
 def is_ample(needs: Needs, processes: Processes) -> bool:
-    """In every process."""
-    return all(processes.gather(all(demand.share <= _AMPLE for demand in _demands(needs, processes))))
+    return share(needs, processes) <= AMPLE
+
+
+def shortage_on_gpu(needs: Needs) -> str:
+    demand = _on_gpu(needs)
+    return _figures(needs, demand) + " That leaves too little to spare." * (demand.share <= _TIGHT)
 
 
 def check(needs: Needs, processes: Processes) -> None:
@@ -43,17 +54,21 @@ def check(needs: Needs, processes: Processes) -> None:
 
 
 def _demands(needs: Needs, processes: Processes) -> list[Demand]:
+    gpus = [_on_gpu(needs)] if needs.device.startswith("cuda") else []
     if max(processes.gather(needs.rough_bound)) < _TRIVIAL:
-        return []
+        return gpus
     host = _on_machine(needs.on_host(closely=False), processes)
-    if max(processes.gather(host.share)) > _AMPLE:
+    if max(processes.gather(host.share)) > AMPLE:
         host = _on_machine(needs.on_host(), processes)
-    if not needs.device.startswith("cuda"):
-        return [host]
+    return [host, *gpus]
+
+
+def _on_gpu(needs: Needs) -> Demand:
+    """Processes may each see only their own GPU, under the same number. So one that they share goes unnoticed."""
     cupy = load_cupy()
-    with cupy.cuda.Device(card_number(cupy, needs.device)) as card:
-        # Processes may each see only their own card, under the same number. So one that is shared goes unnoticed.
-        return [host, Demand(f"card {card.id}", needs.on_card(), 0, card.mem_info[1])]
+    with cupy.cuda.Device(card_number(cupy, needs.device)) as gpu:
+        free = free_memory(cupy) + resident_bytes(needs.tensor, gpu.id)
+        return Demand(f"GPU {gpu.id}", needs.on_card(), 0, free, on_gpu=True)
 
 
 def _on_machine(own: Bytes, processes: Processes) -> Demand:
@@ -70,13 +85,13 @@ def _figures(needs: Needs, demand: Demand) -> str:
     return (
         f"Method {needs.solver.name!r} at rank {needs.rank} needs about {size_text(demand.needed.total + demand.held)} "
         f"({size_text(nonzeros)} for the nonzeros, {size_text(factors)} for the factors and the solver{held}), but "
-        f"{demand.place} has {size_text(demand.limit)}."
+        f"{demand.place} has {size_text(demand.limit)}{' free' * demand.on_gpu}."
     )
 
 
 def _ways_out(needs: Needs, demand: Demand) -> str:
     """The factors' part follows the rank, and only the nonzeros' part is shared among processes."""
-    on_card, room = demand.place.startswith("card"), demand.limit - demand.held - demand.needed.nonzeros
+    on_card, room = demand.on_gpu, demand.limit - demand.held - demand.needed.nonzeros
     if demand.held > demand.limit:
         return f"Free what the program holds, or use more machines (--mpi). {limits.SETTING} overrides the limit."
     ways = []

@@ -94,7 +94,7 @@ def test_the_seed_and_the_choice_of_auto_are_kept_and_a_finished_fit_is_not_repe
     path.touch()
     first = decompose(X, 3, max_iter=4, checkpoint=path, device="cpu")
     unbroken = decompose(X, 3, seed=first.seed, device="cpu")
-    monkeypatch.setattr(memory, "is_ample", lambda *_: False)
+    monkeypatch.setattr(memory, "share", lambda *_: 0.9)
     resumed = decompose(X, 3, checkpoint=path, device="cpu")
     assert_same(resumed, unbroken)
     assert resumed.history[:5] == first.history and resumed.seconds > resumed.history[-1].seconds

@@ -43,6 +43,8 @@ class Device:
     def __exit__(self, *error):
         machine.now.current.card = self._before
 
+    compute_capability = "75"
+
     @property
     def attributes(self):
         return dict(machine.now.attributes)

@@ -151,6 +151,7 @@ cupy = SimpleNamespace(
     __version__="14.2.0",
     ndarray=ndarray,
     RawKernel=RawKernel,
+    get_default_memory_pool=lambda: SimpleNamespace(free_bytes=int, get_limit=int),
     asarray=_asarray,
     ascontiguousarray=lambda a, dtype=None: produced(np.ascontiguousarray(_array(a), dtype), _array(a), view=True),
     empty=lambda shape, dtype=float: _allocate(shape, dtype, 0xFF),  # NaNs, or -1.

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpucp.backends.cuda.cards import Unusable, card_number, load_cupy, one_line
+from gpucp.backends.cuda.kernel_cache import first_use
 from gpucp.backends.cuda.kernels import CudaKernels
 from gpucp.backends.cuda.resident import bytes_per_nonzero
 from gpucp.backends.cuda.sources import Variant, variant_for
@@ -85,7 +86,9 @@ def _self_check(cupy: Any, order: int, rank: int, precision: str) -> None:
     key = cupy.cuda.Device().id, variant_for(order, rank, precision)
     if key in _passed:
         return
-    if wrong := [deviation.kernel for deviation in deviations(cupy, order, rank, precision) if not deviation.passed]:
+    with first_use(cupy, key[1]):
+        found = deviations(cupy, order, rank, precision)
+    if wrong := [deviation.kernel for deviation in found if not deviation.passed]:
         raise Unusable(
             f"its self-check failed: {', '.join(wrong)} gave wrong results at order {order}, rank {rank}, "
             f"{precision}. Use device 'cpu', and report this with the output of 'gpucp doctor'"
@@ -97,10 +100,10 @@ def _try_card(cupy: Any, number: int) -> None:
     """CuPy loads NVRTC, cuBLAS and cuSOLVER only on use, and `auto` must know before it chooses."""
     try:
         with cupy.cuda.Device(number):
+            _self_check(cupy, 3, 5, "float64")
             matrix = 2 * cupy.eye(2)
             float((cupy.linalg.inv(matrix) @ matrix).sum())
             bool((cupy.ones(256) > 0).any())  # This one compiles CUB's headers.
-            _self_check(cupy, 3, 5, "float64")
     except Unusable:
         raise
     except Exception as error:

@@ -77,6 +77,13 @@ def describe_card(cupy: Any, number: int) -> Card:
     return Card(number, properties["name"].decode(), architecture, properties["totalGlobalMem"], peak or None)
 
 
+def free_memory(cupy: Any) -> int:
+    """What CuPy's pool could still hand out on the current card: what it keeps in reserve, and what nobody holds."""
+    pool = cupy.get_default_memory_pool()
+    free: int = cupy.cuda.Device().mem_info[0] + pool.free_bytes()
+    return min(free, max(pool.get_limit() - pool.used_bytes(), 0)) if pool.get_limit() else free
+
+
 def gpu_present() -> bool:
     """Whether there is a GPU at all, usable or not. Without a working CuPy, the driver itself is asked."""
     try:

@@ -59,6 +59,13 @@ def make_resident(cupy: Any, tensor: SparseTensor, precision: str) -> tuple[Coor
     return coordinates, tensor._resident(f"{card} values", precision, values)
 
 
+def resident_bytes(tensor: SparseTensor, number: int) -> int:
+    """What that card holds of the tensor from an earlier fit."""
+    coordinates, values = (tensor._residents.get(f"cuda:{number}{part}", (None, None))[1] for part in ("", " values"))
+    arrays = [values, *([coordinates.coords, *coordinates.permutations] if coordinates else [])]
+    return sum(array.nbytes for array in arrays if array is not None)
+
+
 def upload(cupy: Any, array: NDArray[Any]) -> Array:
     """`cupy.asarray` would go through a page-locked copy of the whole array, and keep that memory for good."""
     on_device = cupy.empty(array.shape, array.dtype)

@@ -3,11 +3,11 @@
 import ctypes
 import os
 import sys
-import warnings
 
 from gpucp.backends.cuda.cards import Unusable, count_cards, load_cupy
 from gpucp.backends.devices import choose_device, default_threads, fault_of, host_device
 from gpucp.errors import InputError
+from gpucp.io.messages import warn
 from gpucp.processes import Processes
 
 DIRECT_SETTING = "GPUCP_CUDA_AWARE_MPI"
@@ -20,7 +20,7 @@ def own_device(device: str, processes: Processes) -> str:
     if device in ("auto", "cuda") and (cards := _cards()):
         card = f"cuda:{processes.neighbours.index(processes.number) % cards}"
         if device == "auto" and (fault := fault_of(card)):
-            warnings.warn(f"gpucp found a GPU but can't use it: {fault}. Device 'cpu' silences this.", stacklevel=4)
+            warn(f"gpucp found a GPU but can't use it: {fault}. Device 'cpu' silences this.")
             card = host_device()
         device = card
     chosen = choose_device(device)
