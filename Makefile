@@ -3,24 +3,36 @@ CUDA ?= 13
 BIN := .venv/bin
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4
 
-# CuPy and NVRTC are all it takes to compile the kernels: no driver, and none of the large CUDA libraries.
-compiler = 'cupy-cuda$(1)x>=14.1,<15' 'cuda-toolkit[nvrtc,cudart]==$(1).*'
+# CuPy and NVRTC are all it takes to compile the kernels and to simulate a GPU: no driver, and none of the large CUDA
+# libraries. The simulated GPU finds functions by the symbols of this very version of CuPy.
+compiler = 'cupy-cuda$(1)x==14.2.0' 'cuda-toolkit[nvrtc,cudart]==$(1).*'
 ifeq ($(shell uname -s),Linux)
 COMPILER := $(call compiler,13)
 REQUIRED := GPUCP_REQUIRE_NVRTC=13
 endif
 
-.PHONY: demo test test-slow test-nvrtc12 test-gpu lint bench
+.PHONY: demo test test-slow test-cupy test-cupy-quick simulated-gpu test-nvrtc12 test-gpu lint bench
 .SECONDARY:
 
 demo: .venv/has-gpucp
 	$(BIN)/gpucp demo
 
 test: .venv/has-dev
-	$(REQUIRED) $(BIN)/python $(PYTEST) -m 'not slow'
+	$(REQUIRED) $(BIN)/python $(PYTEST) -m 'not slow and not gpu'
 
 test-slow: .venv/has-dev
-	$(BIN)/python $(PYTEST) -m slow
+	$(BIN)/python $(PYTEST) -m 'slow and not gpu'
+
+# After this, `.venv/bin/python -m tests.simulated_gpu SCRIPT` runs any script on a simulated GPU.
+simulated-gpu: .venv/has-dev
+	$(BIN)/python -m tests.simulated_gpu -m gpucp --version
+
+test-cupy: simulated-gpu
+	GPUCP_REQUIRE_GPU=1 $(BIN)/python $(PYTEST) --simulated-gpu -m gpu
+
+# A part that still reaches every kernel and every method. With --simulated-gpu, a test that skips fails.
+test-cupy-quick: simulated-gpu
+	GPUCP_REQUIRE_GPU=1 $(BIN)/python $(PYTEST) --simulated-gpu -m 'gpu and not slow'
 
 # The two CuPy wheels can't share an environment.
 test-nvrtc12: .venv-nvrtc12/ready
@@ -47,7 +59,7 @@ bench: .venv/has-bench
 .venv/has-gpucp: PACKAGES = .
 .venv/has-dev: PACKAGES = '.[dev]' $(COMPILER)
 .venv/has-bench: PACKAGES = '.[bench]'
-.venv/has-%: pyproject.toml | $(BIN)/pip
+.venv/has-%: pyproject.toml Makefile | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable $(PACKAGES)
 	touch $@
 

@@ -1,8 +1,7 @@
+import gc
 import importlib
 import os
 import re
-import shutil
-import sys
 from functools import cache
 from pathlib import Path
 
@@ -10,8 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from gpucp.backends import devices
-from gpucp.backends.cuda import access
-from tests.simt import standin
+from tests import simulated_gpu
 
 settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -25,16 +23,31 @@ SLOW_CASES = (
     r"test_more_cells_than_64_bits_can_count\[(?!(mu|als)-)",
     rf"test_threads_change_only_the_rounding_and_repeat_exactly{_MORE_SOLVERS}",
     rf"test_nothing_is_of_size_nonzeros_times_rank{_MORE_SOLVERS}",
-    r"test_every_rank\[cuda-emulated-(17|24|48|56|64)-",
-    r"test_every_order\[cuda-emulated-[78]-",
-    r"test_any_small_tensor\[cuda-emulated",
-    r"test_a_fit_converges_with_fixed_modes_starts_and_a_callback\[emulated-(?!(mu|als)\])",
-    r"test_a_seed_repeats_to_the_last_bit\[emulated-(?!(mu|als)\])",
-    r"test_every_solver_agrees_with_numpy\[emulated-(?!(mu|als|popt)-).*float32",
     r"test_fixed_modes_keep_their_factors_scale_and_order\[.*numpy",
     r"test_other_variants_compile_cleanly\[[68]-",
-    r"test_device_memory_is_within_its_budget\[solver1",
 )
+
+
+MACHINE = pytest.StashKey()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--simulated-gpu", action="store_true", help="run the tests marked gpu on two simulated ones")
+
+
+def pytest_configure(config):
+    if config.getoption("simulated_gpu"):
+        config.stash[MACHINE] = simulated_gpu.install(gpus=2, checks=True)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """With a simulated GPU, nothing but missing data is a reason for a test of it to skip."""
+    report = yield
+    required = MACHINE in item.config.stash and item.get_closest_marker("gpu") and "data" not in item.fixturenames
+    if required and report.skipped:
+        report.outcome, report.longrepr = "failed", f"It must not skip on a simulated GPU. {report.longrepr[2]}"
+    return report
 
 
 def pytest_make_parametrize_id(val, argname):
@@ -45,6 +58,8 @@ def pytest_make_parametrize_id(val, argname):
 def pytest_itemcollected(item):
     if any(re.match(pattern, item.name) for pattern in SLOW_CASES):
         item.add_marker(pytest.mark.slow)
+    if {"cupy", "simulated"} & set(getattr(item, "fixturenames", ())):
+        item.add_marker(pytest.mark.gpu)
 
 
 @pytest.fixture(scope="session")
@@ -57,12 +72,18 @@ def data():
 
 @pytest.fixture(autouse=True)
 def _gpu_only_where_asked_for(request, monkeypatch):
-    """Tests marked `gpu` need a real one. For all others, and the programs that they start, `auto` sees none."""
+    """Tests marked `gpu` need one. For all others, and the programs that they start, `auto` sees none."""
     if not request.node.get_closest_marker("gpu"):
         monkeypatch.setattr(devices, "_best_device", devices.host_device)
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     elif fault := _gpu_fault():
         (pytest.fail if os.environ.get("GPUCP_REQUIRE_GPU") == "1" else pytest.skip)(f"No usable GPU: {fault}")
+    elif MACHINE in request.config.stash:
+        request.config.stash[MACHINE].forget()
+        with importlib.import_module("tests.simulated_gpu.checks").Poisoning():
+            yield
+        return
+    yield
 
 
 @cache
@@ -70,30 +91,29 @@ def _gpu_fault():
     return devices.fault_of("cuda")
 
 
-_EMULATED_AND_CHECKED = set()
+@pytest.fixture
+def cupy():
+    """On a real GPU or a simulated one."""
+    return importlib.import_module("cupy")
 
 
 @pytest.fixture
-def emulated(monkeypatch):
-    """CuPy's stand-in, with two cards. The value is the machine behind it."""
-    if sys.platform != "linux":
-        pytest.skip("The emulator needs Linux")
-    assert shutil.which("g++"), "The emulator needs g++"
-    monkeypatch.setattr(access, "_passed", _EMULATED_AND_CHECKED)
-    return standin.install(monkeypatch)
+def simulated(request, cupy):
+    """The simulated machine, with empty memory pools and no counts yet. What a test changes of it is put back."""
+    if (machine := request.config.stash.get(MACHINE, None)) is None:
+        pytest.skip("It needs --simulated-gpu")
+    gc.collect()
+    for number in range(len(machine.gpus)):
+        with cupy.cuda.Device(number):
+            cupy.get_default_memory_pool().free_all_blocks()
+    before = dict(vars(machine))
+    yield machine
+    vars(machine).update(before)
 
 
 @pytest.fixture(params=["numpy", "cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 def device(request):
     return request.param
-
-
-@pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.gpu)])
-def cupy(request):
-    """The module behind device "cuda": the stand-in, and the real one where there is a GPU."""
-    if request.param == "emulated":
-        request.getfixturevalue("emulated")
-    return importlib.import_module("cupy")
 
 
 @pytest.fixture(params=["mu", "popt", "pdnr", "pqnr", "als", "als+", "qnr", "qnr+", "dgn", "dgn+", "gcp-lbfgs", "ggn"])

@@ -33,11 +33,11 @@ def table(tmp_path, capsys):
     return run
 
 
-def test_on_a_gpu_each_timing_waits_for_the_card_and_bandwidth_stands_beside_its_peak(emulated, table):
+def test_on_a_gpu_each_timing_waits_for_the_card_and_bandwidth_stands_beside_its_peak(simulated, table):
     table("kernels", "--device", "cuda:1", "--rounds", "1")
-    before = emulated.counts["sync"]
+    before = simulated.counts["sync"]
     (row,) = table("kernels", "--device", "cuda:1", "--rounds", "2")
-    assert emulated.counts["sync"] - before >= 2 * 4 * 2 and emulated.launches[-1][1] == 1
+    assert simulated.counts["sync"] - before >= 2 * 4 * 2 and simulated.launches[-1].gpu == 1
     assert row["Card's peak, GB/s"] == "320" and 0 < float(row["Needed, GB/s"]) < float(row["Requested, GB/s"])
 
 
@@ -160,12 +160,12 @@ def test_a_behaviour_adds_its_share_and_only_its_own_component_counts():
     assert not holds(truth, behaviour)
 
 
-def test_launches_are_counted_per_iteration(emulated):
+def test_launches_are_counted_per_iteration(simulated):
     tensor = gpucp.as_tensor(dense.planted_counts((9, 7, 6), events=300))
-    few, more = (per_iteration(tensor, 2, MU(inner=inner), 1) for inner in (1, 2))
+    few, more = (per_iteration(simulated, tensor, 2, MU(inner=inner), 1) for inner in (1, 2))
     # For each of three modes: a walk, the kernel that adds its blocks' partial rows, and the product.
     assert more["kernels"] - few["kernels"] == 3 * 3 and more["bytes"] > few["bytes"]
-    assert more["sync"] == few["sync"] and more["operations"] == few["operations"] and more["crossing"] == 0
+    assert more["sync"] == few["sync"] and more["operations"] == few["operations"] and more["crossing"] == 8
 
 
 def test_scale_sets_the_estimate_beside_the_peak(table):

@@ -9,10 +9,10 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 FIT = """
-import pytest, gpucp
-from tests import dense
-from tests.simt import standin
-standin.install(pytest.MonkeyPatch())
+import gpucp
+from tests import dense, simulated_gpu
+if {simulated}:
+    simulated_gpu.install()
 gpucp.decompose(dense.planted_counts(), 3, method="popt", seed=0, max_iter=2, device={device!r})
 try:
     gpucp.decompose([[1, 2]], 1, device="numpy", callback=lambda step: 1 / 0)
@@ -22,15 +22,19 @@ except ZeroDivisionError:
 
 
 @pytest.mark.parametrize(
-    ("device", "kernel"), [("cuda", "gauss_newton_product"), ("cpu", "gauss_newton_pass"), ("numpy", "mttkrp")]
+    ("device", "kernel"),
+    [
+        pytest.param("cuda", "gauss_newton_product", marks=pytest.mark.gpu),
+        ("cpu", "gauss_newton_pass"),
+        ("numpy", "mttkrp"),
+    ],
 )
-def test_ranges_nest_from_fit_to_kernel_and_all_close(emulated, tmp_path, device, kernel):
+def test_ranges_nest_from_fit_to_kernel_and_all_close(request, tmp_path, device, kernel):
     listener = tmp_path / "listener.so"
-    subprocess.run(["g++", "-shared", "-fPIC", ROOT / "tests/simt/nvtx_listener.cpp", "-o", listener], check=True)
+    subprocess.run(["g++", "-shared", "-fPIC", ROOT / "tests/nvtx_listener.cpp", "-o", listener], check=True)
     environment = os.environ | {"NVTX_INJECTION64_PATH": str(listener)}
-    out = subprocess.check_output(
-        [sys.executable, "-c", FIT.format(device=device)], cwd=ROOT, env=environment, text=True
-    )
+    script = FIT.format(device=device, simulated=request.config.getoption("simulated_gpu"))
+    out = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment, text=True)
     *ranges, left = (line.split("|") for line in out.splitlines())
     stack, paths = [], []
     for _, domain, depth, name in ranges:

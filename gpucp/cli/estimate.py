@@ -27,7 +27,7 @@ def memory_facts(tensor: SparseTensor, rank: int, method: str | None, loss: str 
     def peaks(own: Needs) -> dict[str, int]:
         on_gpu = replace(own, device="cuda")
         host, beside = (max(held + place.on_host().total, reading) for place in (own, on_gpu))
-        return {"host": round(host), "device": round(on_gpu.on_card().total), "host_with_device": round(beside)}
+        return {"host": round(host), "device": round(on_gpu.on_gpu().total), "host_with_device": round(beside)}
 
     if "auto" in needs and Search().takes(needs["auto"].loss):
         searching = replace(needs["auto"], solver=Search())

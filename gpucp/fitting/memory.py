@@ -68,7 +68,7 @@ def _on_gpu(needs: Needs) -> Demand:
     cupy = load_cupy()
     with cupy.cuda.Device(card_number(cupy, needs.device)) as gpu:
         free = free_memory(cupy) + resident_bytes(needs.tensor, gpu.id)
-        return Demand(f"GPU {gpu.id}", needs.on_card(), 0, free, on_gpu=True)
+        return Demand(f"GPU {gpu.id}", needs.on_gpu(), 0, free, on_gpu=True)
 
 
 def _on_machine(own: Bytes, processes: Processes) -> Demand:

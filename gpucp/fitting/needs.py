@@ -58,7 +58,7 @@ class Needs:
         per_item = 12 * order**2 + 100
         return 50 * self._one_copy + (self.tensor.nnz + 8 * self.rank**2) * per_item + self._dense_copy
 
-    def on_card(self) -> Bytes:
+    def on_gpu(self) -> Bytes:
         if not self.device.startswith("cuda"):
             return Bytes(0, 0)
         nnz, order = self.tensor.nnz, self.tensor.ndim

@@ -20,25 +20,16 @@ PLANS = {
 }
 
 
-@pytest.fixture(params=["numpy", "cpu", *PLANS, "cuda-emulated", pytest.param("cuda", marks=pytest.mark.gpu)])
+@pytest.fixture(params=["numpy", "cpu", *PLANS, pytest.param("cuda", marks=pytest.mark.gpu)])
 def backend(request, monkeypatch):
     monkeypatch.setattr(reference, "CHUNK_ENTRIES", 500)
-    if request.param == "cuda-emulated":
-        request.getfixturevalue("emulated")
 
     def build(tensor, rank, dtype):
         if request.param in PLANS:
             return CpuKernels(tensor, rank, dtype, 1, Plan(dtype, **PLANS[request.param]))
-        return open_kernels(tensor, rank, request.param.removesuffix("-emulated"), np.dtype(dtype), 2)
+        return open_kernels(tensor, rank, request.param, np.dtype(dtype), 2)
 
     return build
-
-
-@pytest.fixture(params=["numpy", "cpu", "cuda-emulated", pytest.param("cuda", marks=pytest.mark.gpu)])
-def any_device(request):
-    if request.param == "cuda-emulated":
-        request.getfixturevalue("emulated")
-    return request.param.removesuffix("-emulated")
 
 
 def check_every_kernel(build, array, rank, dtype):
@@ -191,6 +182,25 @@ def test_normalising_keeps_dead_columns_and_drops_negligible_entries(backend, ro
         result = kernels.download(kernels.normalised(*map(kernels.upload, (factor, norms, previous)), negligible))
         assert result.dtype == dtype
         np.testing.assert_array_equal(result, expected * (np.abs(expected) > negligible))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("shape", [(1, 1), (0, 3), (7, 5), (50_001, 7), (3000, 129), (40, 256), (30, 600), (1, 5000)])
+def test_column_sums_are_in_float64(backend, shape, dtype):
+    kernels = backend(as_tensor(np.ones((2, 2, 2))), 5, "float64")
+    matrix = np.random.default_rng(0).uniform(0, 1, shape).astype(dtype)
+    for sums in kernels.column_sums(kernels.upload(matrix)), kernels.column_sums(kernels.upload(matrix.T).T):
+        np.testing.assert_allclose(kernels.download(sums), matrix.astype(float).sum(axis=0), rtol=1e-12, strict=True)
+
+
+@given(st.integers(0, 2**64), st.sampled_from([(0, 4), (1, 1), (255, 1), (37, 7), (9000, 16)]))
+def test_uniform_numbers_are_numpys_and_so_are_those_that_follow(backend, seed, shape):
+    kernels = backend(as_tensor(np.ones((2, 2, 2))), 5, "float64")
+    own, numpys = (np.random.default_rng(seed) for _ in range(2))
+    for generator in own, numpys:
+        generator.integers(9, dtype=np.int32)  # This leaves half a word unused.
+    np.testing.assert_array_equal(kernels.download(kernels.uniform(own, shape)), numpys.random(shape), strict=True)
+    np.testing.assert_array_equal(own.permutation(20), numpys.permutation(20))
 
 
 @pytest.mark.parametrize("shape", [(3, 4), (50_001, 7), (300_000,), (3, 100_000)])
@@ -352,10 +362,10 @@ def test_the_logarithm_is_accurate(backend, value):
 
 
 @pytest.mark.parametrize(("order", "entry"), [(5, 1e-5), (8, 1e-6)])
-def test_float32_survives_products_of_small_entries(any_device, order, entry):
+def test_float32_survives_products_of_small_entries(device, order, entry):
     size = round(1 / entry)
     tensor = SparseTensor(np.arange(3)[:, None].repeat(order, axis=1), [1, 2, 3], (size,) * order)
-    kernels = open_kernels(tensor, 1, any_device, np.dtype("float32"), 1)
+    kernels = open_kernels(tensor, 1, device, np.dtype("float32"), 1)
     factors = [kernels.upload(np.full((size, 1), entry, "float32"))] * order
     (updates := kernels.updates(factors, 0)).run(1)
     np.testing.assert_allclose(kernels.download(updates.phi())[:3, 0], tensor.values / entry, 1e-5)
@@ -364,8 +374,8 @@ def test_float32_survives_products_of_small_entries(any_device, order, entry):
 
 
 @pytest.mark.parametrize("rank", [1, 2, 7, 8, 9, 31, 100])
-def test_the_inverse_of_a_gram_matrix_is_given_only_where_it_is_sound(any_device, rank):
-    kernels = open_kernels(as_tensor(np.ones((2, 2, 2))), 5, any_device, np.dtype(float), 1)
+def test_the_inverse_of_a_gram_matrix_is_given_only_where_it_is_sound(device, rank):
+    kernels = open_kernels(as_tensor(np.ones((2, 2, 2))), 5, device, np.dtype(float), 1)
     columns = np.random.default_rng(rank).random((2 * rank, rank))
     gram = columns.T @ columns
     inverse = kernels.download(kernels.inverse(kernels.upload(gram), 1e6))

@@ -13,7 +13,6 @@ from gpucp.backends.cpu.kernels import CpuKernels
 from gpucp.backends.devices import open_kernels
 from gpucp.backends.reference import NumpyKernels
 from tests import dense
-from tests.simt import arrays
 
 FAR = 2**31 + 2**20
 COUNTS = dense.random_counts((30, 40))
@@ -58,19 +57,19 @@ def test_on_the_cpu():
         np.testing.assert_allclose(own, right, atol=1e-4 * np.abs(right).max())
 
 
-def test_on_a_card(emulated):
-    emulated.memory = 10**11
+def test_on_a_gpu(simulated, cupy):
+    def moved_on_gpu(array):
+        far = cupy.empty((FAR + len(array), *array.shape[1:]), array.dtype)
+        far[FAR:] = array
+        return far
+
+    simulated.memory = 10**11
     kernels = open_kernels(gpucp.as_tensor(COUNTS), 3, "cuda", np.dtype("float32"), None)
     work = kernels.work
-    work._whole.arguments["coords"] = arrays.ndarray(moved(work.tensor.coords.get()).view(Unowned))
-    work.values = arrays.ndarray(moved(work.values.get()).view(Unowned))
+    work._whole.arguments["coords"], work.values = moved_on_gpu(work.tensor.coords), moved_on_gpu(work.values)
     work.tensor.permutations[1] += np.uint32(FAR)
     (mttkrp,) = kernels.mttkrp_sweep(list(map(kernels.upload, FACTORS)), [1])
     np.testing.assert_allclose(mttkrp.get(), dense.mttkrp(COUNTS, FACTORS, 1), rtol=1e-5)
-
-
-class Unowned(np.ndarray):
-    base = None  # The stand-in follows bases to find what to charge for, and would end at the mapping.
 
 
 def test_more_than_32_bits_hold_is_refused(monkeypatch):

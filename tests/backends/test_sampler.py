@@ -20,11 +20,9 @@ X = dense.random_counts((5, 4, 6), 0.3)
 KINDS = ["uniform", "stratified", "semi-stratified", "dense"]
 
 
-@pytest.fixture(params=["numpy", "cpu", "cpu-team", "cuda-emulated", pytest.param("cuda", marks=pytest.mark.gpu)])
+@pytest.fixture(params=["numpy", "cpu", "cpu-team", pytest.param("cuda", marks=pytest.mark.gpu)])
 def open_sampler(request, monkeypatch):
     device, _, form = request.param.partition("-")
-    if form == "emulated":
-        request.getfixturevalue("emulated")
     if form == "team":  # Small problems would get one thread and one call.
         monkeypatch.setattr(cpu_sampler, "_LINES_PER_THREAD", 1)
         monkeypatch.setattr(cpu_sampler, "_LINES_PER_CALL", 5000)
@@ -75,7 +73,7 @@ def test_the_mean_sampled_gradient_is_the_exact_gradient(open_sampler, kind):
     if kind == "exact zeros":
         plan = Gradient(loss, plan.strata._replace(anywhere=0), True)
     assert 1 not in (plan.strata.listed_weight, plan.strata.anywhere_weight)
-    steps = 60 if sampler.kernels.device == "cuda" else 3000  # The emulator is slow.
+    steps = 3000
     x, keys = sampler.kernels.upload(np.concatenate(factors)), random_keys(1, 0, steps)
     # A momentum this near 1 weighs all steps alike.
     rule = Descent(1 - 2.0**-30, 1.0, 1 / steps, False, 0.0, 0.0)

@@ -7,7 +7,6 @@ import pytest
 
 import gpucp
 from gpucp import InputError, decompose, solvers
-from gpucp.backends import devices
 from gpucp.cli import main
 from gpucp.fitting import checks, limits, memory
 from gpucp.fitting.needs import Needs
@@ -25,10 +24,10 @@ def made_up(shape, nnz):
 LONG = (20_000, 3000, 500), 30_000
 
 
-def needs_of(tensor, rank, method, device="cpu", dtype="float64"):
+def needs_of(tensor, rank, method, device="cpu", dtype="float64", threads=1):
     solver, loss, nonnegative = checks.choose_method(tensor, checks.checked_solver(method), None, None)
     options = {"solver": solver, "loss": loss, "nonnegative": nonnegative, "dtype": np.dtype(dtype)}
-    return Needs(data=tensor, rank=rank, device=device, threads=1, **options)
+    return Needs(data=tensor, rank=rank, device=device, threads=threads, **options)
 
 
 def allocated(tensor, rank, **options):
@@ -82,15 +81,6 @@ def test_the_estimate_follows_the_nonzeros(shape, method, dtype):
     assert needs.rough_bound > needs.on_host(closely=False).total > 0.9 * needs.on_host().total
 
 
-@pytest.mark.parametrize("method", ["als", "mu", "popt"])
-def test_the_estimate_for_a_card(emulated, method):
-    tensor = made_up((600, 300, 100), 2000)
-    decompose(np.ones((1, 1, 1)), 8, device="cuda", max_iter=0)
-    emulated.peak = 0
-    decompose(tensor, 8, method=method, device="cuda", seed=0, max_iter=2)
-    assert needs_of(tensor, 8, method, "cuda").on_card().total == pytest.approx(emulated.peak, rel=0.25)
-
-
 def test_a_hopeless_fit_is_refused_before_any_work_and_a_tight_one_is_warned_of(monkeypatch):
     tensor = made_up(*LONG)
     monkeypatch.setattr(limits, "in_use", lambda: 1e8)
@@ -119,16 +109,6 @@ def test_auto_searches_only_with_room_to_spare(monkeypatch):
     monkeypatch.setenv("GPUCP_MEMORY_GB", "0.25")
     with pytest.warns(UserWarning, match="short for a search, so 'auto' takes 'mu'"):
         assert decompose(tensor, 100, max_iter=0, device="cpu").method == "mu"
-
-
-def test_a_card_that_is_too_small_is_refused_before_anything_is_sent(emulated):
-    tensor = made_up(*LONG)
-    assert not devices.fault_of("cuda")
-    emulated.memory = 10**8
-    emulated.counts.clear()
-    with pytest.raises(InputError, match=r"but card 0 has 100.0 MB.*device 'cpu'"):
-        decompose(tensor, 100, method="popt", device="cuda")
-    assert not emulated.counts["upload"]
 
 
 @on_processes(2)

@@ -66,7 +66,7 @@ def run_on(device: str, tensor: SparseTensor, rank: int, dtype: np.dtype[Any], j
         needs = _needs(tensor, rank, working_precision(tensor, dtype))
         cheaper = "dtype='float32', " * (dtype == np.float64)
         raise OutOfMemory(
-            f"Device {device!r} ran out of memory ({cause}). This fit needs about {needs}; the card has "
+            f"Device {device!r} ran out of memory ({cause}). This fit needs about {needs}; the GPU has "
             f"{size_text(card.mem_info[1])}. Try {cheaper}a lower rank, release() on other tensors, or device='cpu'."
         )
 

@@ -38,8 +38,10 @@ class Coordinates:
         """Where each row begins in the mode's order, and where the last one ends."""
         if mode not in self._bounds:
             cupy = self._cupy
-            bounds = cupy.zeros(self._shape[mode] + 1, np.int64)
-            bounds[1:] = cupy.cumsum(cupy.bincount(self.coords[:, mode], minlength=self._shape[mode]))
+            # `bincount` would take a workspace of one histogram for each block, which is vast for a long mode.
+            indices, order = self.coords[:, mode], self.permutations[mode]
+            rows = cupy.arange(self._shape[mode] + 1, dtype=indices.dtype)
+            bounds = cupy.searchsorted(indices if order is None else indices[order], rows)
             _finish(cupy)
             self._bounds[mode] = bounds
         return self._bounds[mode]

@@ -18,15 +18,16 @@ from gpucp.backends import devices
 from gpucp.backends.cuda import access
 from gpucp.backends.devices import _best_device
 from gpucp.cli import main
+from gpucp.fitting import choice, memory
 from tests import dense
-from tests.simt import machine, standin
+from tests.backends.cuda.pool import pool_peaks
 
 X = dense.planted_counts()
 
 
 @pytest.fixture
-def driver(emulated, monkeypatch):
-    """The real `auto`, and a driver library that is missing until a test gives it a status."""
+def driver(simulated, monkeypatch):
+    """The real `auto` for work of any size, and a driver library that is missing until a test gives it a status."""
     found, load = SimpleNamespace(status=None), ctypes.CDLL
 
     def load_driver(name, *arguments, **options):
@@ -38,6 +39,7 @@ def driver(emulated, monkeypatch):
 
     monkeypatch.setattr(ctypes, "CDLL", load_driver)
     monkeypatch.setattr(devices, "_best_device", _best_device)
+    monkeypatch.setattr(choice, "suits_gpu", lambda _: True)
     _best_device.cache_clear()
     yield found
     _best_device.cache_clear()
@@ -65,9 +67,9 @@ def test_auto_takes_the_gpu(driver):
         ({"memory": 0}, 0, "Out of memory.*Free some", True),
     ],
 )
-def test_each_fault_is_named(emulated, driver, monkeypatch, state, driver_status, message, warns):
+def test_each_fault_is_named(simulated, driver, monkeypatch, state, driver_status, message, warns):
     monkeypatch.setattr(access, "_passed", set())
-    vars(emulated).update(state)
+    vars(simulated).update(state)
     driver.status = driver_status
     with pytest.raises(InputError, match=f"Device 'cuda' can't be used: .*{message}"):
         decompose(X, 2, device="cuda")
@@ -85,64 +87,65 @@ def test_without_cupy(driver, monkeypatch, has_gpu):
     assert device == "cpu" and ["CuPy is not installed" in text for text in said] == [True] * has_gpu
 
 
-def test_a_missing_cuda_library_is_found_before_auto_chooses(driver, monkeypatch):
+def test_a_missing_cuda_library_is_found_before_auto_chooses(driver, cupy, monkeypatch):
     def missing(_):
         raise ImportError("libcusolver.so.12: cannot open shared object file")
 
     monkeypatch.setattr(access, "_passed", set())
-    monkeypatch.setattr(standin.cupy.linalg, "inv", missing)
+    monkeypatch.setattr(cupy.linalg, "inv", missing)
     device, (said,) = auto_twice()
     assert device == "cpu" and "libcusolver" in said and "gpucp[cuda13]" in said
 
 
-def test_an_old_cupy_is_refused(emulated, monkeypatch):
-    monkeypatch.setattr(standin.cupy, "__version__", "14.0.1")
+def test_an_old_cupy_is_refused(cupy, monkeypatch):
+    monkeypatch.setattr(cupy, "__version__", "14.0.1")
     with pytest.raises(InputError, match=r"CuPy 14\.0\.1 is too old\. Upgrade it to 14\.1"):
         decompose(X, 2, device="cuda")
 
 
-def test_a_forked_child_is_told_so_even_if_it_can_still_count_the_cards(emulated, monkeypatch):
+def test_a_forked_child_is_told_so_even_if_it_can_still_count_the_cards(cupy, monkeypatch):
     def not_initialised(*_):
-        raise machine.CUDARuntimeError(3)
+        raise cupy.cuda.runtime.CUDARuntimeError(3)
 
-    monkeypatch.setattr(standin.cupy.cuda, "Device", not_initialised)
+    monkeypatch.setattr(cupy.cuda, "Device", not_initialised)
     with pytest.raises(InputError, match="'spawn'"):
         decompose(X, 2, device="cuda:1")
 
 
-def test_doctor_fails_when_a_kernel_crashes(emulated, monkeypatch, capsys):
+def test_doctor_fails_when_a_kernel_crashes(simulated, cupy, monkeypatch, capsys):
     def crash(*_, **__):
-        raise machine.CUDARuntimeError(700)
+        raise cupy.cuda.runtime.CUDARuntimeError(700)
 
-    monkeypatch.setattr(standin.RawKernel, "__call__", crash)
+    monkeypatch.setattr(cupy.RawKernel, "__call__", crash)
     assert main(["doctor", "--ranks", "3"]) == 1 and "status 700" in capsys.readouterr().out
 
 
-def test_no_such_card(emulated):
+def test_no_such_card(simulated):
     with pytest.raises(InputError, match=r"'cuda:2' can't be used: there is no such card.*cuda:0 to cuda:1"):
         decompose(X, 2, device="cuda:2")
 
 
 @pytest.mark.parametrize("share", [0.2, 0.6, 0.95])
-def test_running_out_of_memory_says_what_was_needed_and_frees_what_was_taken(emulated, share):
-    tensor = gpucp.as_tensor(dense.random_counts((20, 20, 20)))
+def test_running_out_of_memory_says_what_was_needed_and_frees_what_was_taken(simulated, cupy, monkeypatch, share):
+    tensor, pool = gpucp.as_tensor(dense.random_counts((20, 20, 20))), cupy.get_default_memory_pool()
     decompose(X, 2, device="cuda", max_iter=0)
-    emulated.peak = 0
-    decompose(tensor, 2, method="popt", device="cuda", max_iter=1)
+    peak = pool_peaks(lambda: decompose(tensor, 2, method="popt", device="cuda", max_iter=1)).used
     tensor.release()
-    emulated.memory = int(share * emulated.peak)
-    message = r"ran out of memory.*needs about 1\d\d\.\d kB for the nonzeros.*the card has.*float32.*device='cpu'"
+    pool.free_all_blocks()
+    simulated.memory, before = simulated.gpu.used + int(share * peak), pool.used_bytes()
+    monkeypatch.setattr(memory, "check", lambda *_: None)  # As if another program came after the estimate.
+    message = r"ran out of memory.*needs about 1\d\d\.\d kB for the nonzeros.*the GPU has.*float32.*device='cpu'"
     with pytest.raises(InputError, match=message) as caught:
         decompose(tensor, 2, method="popt", device="cuda", max_iter=1)
-    assert isinstance(caught.value, MemoryError) and emulated.used == 0
+    assert isinstance(caught.value, MemoryError) and pool.used_bytes() == before
 
 
-def test_doctor_checks_every_card_and_the_cpu(emulated, capsys):
+def test_doctor_checks_every_card_and_the_cpu(simulated, capsys):
     assert main(["doctor", "--order", "3", "--ranks", "5", "--json"]) == 0
     facts = json.loads(capsys.readouterr().out)
     checked = {device["device"]: len(device["checks"]) for device in facts["devices"]}
     assert checked == {"cuda:0": 2, "cuda:1": 2, "cpu": 2, "numpy": 0} and facts["auto"] == "cuda"
-    assert facts["versions"]["numpy"] == np.__version__ and {card for _, card, _ in emulated.launches} == {0, 1}
+    assert facts["versions"]["numpy"] == np.__version__ and {own.gpu for own in simulated.launches} == {0, 1}
 
 
 def test_doctor_on_this_machine_with_its_gpus_hidden():

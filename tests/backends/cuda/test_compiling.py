@@ -53,6 +53,30 @@ def test_other_variants_compile_cleanly(order, rank, precision, architecture):
     assert compiled.succeeded and compiled.messages == []
 
 
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_the_launcher_reads_each_signature_as_the_compiler_does(monkeypatch, precision):
+    variant, names = sources.variant_for(3, 1, precision), {dtype: name for name, dtype in sources._C_TYPES.items()}
+    assertions = "".join(
+        f"static_assert(Same<decltype(plain({kernel})), "
+        f"Types<{', '.join(names[own.dtype.name] + '*' * own.is_pointer for own in parameters)}>>::value);\n"
+        for kernel, parameters in sources.signatures(variant).items()
+    )
+    text = sources.joined_files() + SIGNATURE_TOOLS
+    for claims, holds in (assertions, True), (assertions.replace("unsigned*", "int*", 1), False):
+        monkeypatch.setattr(sources, "joined_files", (text + claims).__str__)
+        assert offline.compile_variant(variant, "compute_80").succeeded == holds
+
+
+SIGNATURE_TOOLS = """
+template <typename...> struct Types {};
+template <typename A, typename B> struct Same { static constexpr bool value = false; };
+template <typename A> struct Same<A, A> { static constexpr bool value = true; };
+template <typename T> struct Plain { using type = T; };
+template <typename T> struct Plain<const T*> { using type = T*; };
+template <typename... T> Types<typename Plain<T>::type...> plain(void (*)(T...));
+"""
+
+
 def test_a_kernel_that_does_not_compile_is_named_by_file_and_line(monkeypatch, capsys):
     text = sources.joined_files()
     monkeypatch.setattr(sources, "joined_files", lambda: text.replace("WeightedTerm term{pool};", "Unknown term;"))

@@ -2,7 +2,6 @@
 
 import gc
 import importlib
-import sys
 
 import numpy as np
 import pytest
@@ -12,11 +11,11 @@ import gpucp
 from gpucp import decompose
 from gpucp.backends.cuda import workspace
 from gpucp.backends.devices import open_kernels
-from gpucp.solvers import MU, POPT
+from gpucp.solvers import MU, POPT, Mirror, Search
 from gpucp.solvers.cg import conjugate_gradients
 from gpucp.solvers.problem import Problem
 from tests import dense
-from tests.simt import standin
+from tests.backends.cuda.pool import pool_peaks
 
 X = dense.planted_counts((9, 7, 6), events=1000)
 
@@ -81,50 +80,67 @@ def test_device_arrays_are_accepted(cupy):
         gpucp.as_tensor(cupy.asarray(np.array([[0, np.nan]])))
 
 
-def test_only_the_nonzeros_of_a_dense_device_array_come_to_the_host(emulated):
-    with standin.Device(1):
-        array = standin.cupy.asarray(np.eye(300))
-    assert gpucp.as_tensor(array).nnz == 300 and emulated.counts["download bytes"] == 300 * 24
+def test_only_the_nonzeros_of_a_dense_device_array_come_to_the_host(simulated, cupy):
+    with cupy.cuda.Device(1):
+        array = cupy.asarray(np.eye(300))
+    assert gpucp.as_tensor(array).nnz == 300
+    assert 0 <= simulated.counts["download bytes"] - 300 * 24 <= 8  # CuPy first fetches their number.
 
 
-def test_no_array_crosses_inside_an_iteration(emulated, method):
+def crossing(machine):
+    """Of arrays. Scalars come down for every decision, and cost a sync but no bandwidth."""
+    return [transfer for transfer in machine.transfers if transfer.kind == "upload" or transfer.size > 8]
+
+
+def test_no_array_crosses_inside_an_iteration(simulated, method):
     seen = []
-
-    def note(_):
-        seen.append((emulated.counts["upload"], emulated.counts["download"]))
-
     decompose(X, 3, device="cuda", max_iter=0, **method)
-    emulated.counts.clear()
-    decompose(X, 3, device="cuda", max_iter=6, callback=note, **method)
+    simulated.transfers.clear()
+    decompose(X, 3, device="cuda", max_iter=6, callback=lambda _: seen.append(len(crossing(simulated))), **method)
     # Coordinates, offsets, values, weights and three factors go up. Weights and factors come back at the end.
-    assert seen == [(7, 0)] * 6 and emulated.counts["download"] == 4
+    assert seen == [7] * 6 and [own.kind for own in crossing(simulated)] == ["upload"] * 7 + ["download"] * 4
 
 
-def test_the_tensor_goes_up_once_and_stays_until_released(emulated):
+@pytest.mark.parametrize("loss", ["poisson", "gaussian"])
+def test_a_search_sends_nothing_of_a_factors_size_after_its_start(simulated, loss):
+    tensor, rank, seen = gpucp.as_tensor(dense.random_counts((300, 200, 150), 1e-4)), 2, []
+    options = {"method": Search(rounds=6), "loss": loss, "seed": 0, "max_iter": 110}
+    decompose(tensor, rank, device="cuda", **options)  # Each rank's first use checks its kernels.
+    result = decompose(tensor, rank, device="cuda", callback=lambda _: seen.append(len(simulated.transfers)), **options)
+    during = simulated.transfers[seen[0] : seen[-1]]
+    # Only matrices of the widest rank's order cross; and once, a byte for each row that says whether it is empty.
+    large = sorted(own.size for own in during if own.size > 8 * (2 * rank) ** 2)
+    assert large == ([] if loss == "poisson" else [150, 200, 300]) and "upload" in {own.kind for own in during}
+    assert result.objective == pytest.approx(decompose(tensor, rank, device="cpu", **options).objective, rel=1e-9)
+
+
+def test_the_tensor_goes_up_once_and_stays_until_released(simulated, cupy):
     decompose(X, 2, device="cuda", max_iter=0), decompose(X, 2, device="cuda", max_iter=0, dtype="float32")
-    tensor = gpucp.as_tensor(X)
+    gc.collect()
+    tensor, used = gpucp.as_tensor(X), cupy.get_default_memory_pool().used_bytes
+    before = used()
 
     def uploaded(rank, starts, **options):
-        emulated.counts.clear()
+        simulated.counts.clear()
         decompose(tensor, rank, device="cuda", starts=starts, max_iter=1, **options)
-        return emulated.counts["upload bytes"] - starts * rank * (sum(X.shape) + 1) * (4 if "dtype" in options else 8)
+        return simulated.counts["upload bytes"] - starts * rank * (sum(X.shape) + 1) * (4 if "dtype" in options else 8)
 
     assert uploaded(2, 3) == tensor.nnz * (3 * 4 + 8) + 3 * 4
     assert uploaded(4, 2, method="als") == 0
     assert uploaded(2, 1, dtype="float32") == tensor.nnz * 4
     gc.collect()
-    assert emulated.used > 0
+    assert used() > before
     tensor.release()
-    assert emulated.used == 0
+    assert used() == before
 
 
 @pytest.mark.parametrize("steps", [20, 50])
-def test_cg_syncs_at_most_once_in_five_steps(emulated, steps):
+def test_cg_syncs_at_most_once_in_five_steps(simulated, steps):
     tensor, products = gpucp.as_tensor(X), []
     kernels = open_kernels(tensor, 3, "cuda", np.dtype("float64"), None)
     matrix = kernels.gauss_newton(list(map(kernels.upload, dense.random_factors(X.shape, 3))))
     problem, diagonal = Problem(tensor, kernels, gpucp.losses.Poisson()), matrix.diagonal()
-    emulated.counts.clear()
+    simulated.counts.clear()
     conjugate_gradients(
         problem,
         lambda v: products.append(1) or matrix.product(v),
@@ -133,36 +149,55 @@ def test_cg_syncs_at_most_once_in_five_steps(emulated, steps):
         1e-30,
         steps,
     )
-    assert len(products) == steps and emulated.counts["sync"] <= steps // 5
+    assert len(products) == steps and simulated.counts["sync"] <= steps // 5
 
 
 @pytest.mark.parametrize("shape", [(150, 150), (12, 13, 11, 12), (5, 6, 5, 5, 6, 5)])
 @pytest.mark.parametrize("solver", ["als", MU(inner=1), POPT(cg_steps=1)])
-def test_device_memory_is_within_its_budget(emulated, shape, solver):
+def test_device_memory_is_within_its_budget(simulated, shape, solver):
     tensor = gpucp.as_tensor(dense.random_counts(shape, 0.9))
     decompose(np.ones((1,) * len(shape)), 2, device="cuda", max_iter=0)  # The self-checks have tensors of their own.
-    gc.collect()
-    emulated.peak = 0
-    gc.disable()  # Memory must not wait for the collector, which knows nothing of the card.
-    try:
-        decompose(tensor, 2, method=solver, device="cuda", seed=0, max_iter=2)
-    finally:
-        gc.enable()
+    peak = pool_peaks(lambda: decompose(tensor, 2, method=solver, device="cuda", seed=0, max_iter=2)).used
     vectors = 32 * sum(shape) * 4 * 8
-    assert emulated.peak <= tensor.nnz * (8 * len(shape) + 24) + vectors and vectors < 16 * tensor.nnz
+    assert peak <= tensor.nnz * (8 * len(shape) + 24) + vectors and vectors < 16 * tensor.nnz
 
 
-def test_work_goes_to_the_named_card_and_the_current_stream(emulated):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "search", "max_iter": 8},
+        {"method": "search", "max_iter": 12, "loss": "gaussian"},
+        {"method": "hybrid", "max_iter": 0},
+        {"method": Mirror(epoch_steps=3, fibres=4, simplex=[0]), "max_iter": 1},
+        {"method": "gcp-lbfgs", "max_iter": 1, "loss": "beta:0.5"},
+    ],
+    ids=["counts", "squares", "hybrid", "simplex", "cells"],
+)
+def test_no_launch_leaves_a_tall_factor_to_a_few_blocks(simulated, options):
+    simulated.multiprocessors, rows = 8, 20_000
+    tensor = gpucp.SparseTensor(np.column_stack([np.arange(rows) % size for size in (rows, 3, 2)]), np.ones(rows))
+    decompose(tensor, 4, device="cuda", seed=0, **options)
+    whole = [launch for launch in simulated.launches if launch.loaded >= rows * 4 * 8]
+    assert whole and [launch for launch in whole if launch.blocks < 16] == []
+
+
+def test_work_goes_to_the_named_gpu_and_the_current_stream(simulated, cupy):
     tensor, seen = gpucp.as_tensor(X), []
     first = decompose(tensor, 2, device="cuda:0", seed=0, max_iter=2)
-    emulated.launches.clear()
-    with standin.Stream() as stream:
+    simulated.launches.clear()
+    with cupy.cuda.Device(1):
+        stream = cupy.cuda.Stream()
+        stream.use()
+    try:
         second = decompose(tensor, 2, device="cuda:1", seed=0, max_iter=2, callback=seen.append)
-    assert {launch[1:] for launch in emulated.launches} == {(1, stream)} and emulated.current.card == 0
+    finally:
+        with cupy.cuda.Device(1):
+            cupy.cuda.Stream.null.use()
+    assert {(own.gpu, own.stream) for own in simulated.launches} == {(1, stream.ptr)} and cupy.cuda.Device().id == 0
     assert (second.device, second.objective, seen[0].model.rank) == ("cuda:1", first.objective, 2)
-    with standin.Device(1):
+    with cupy.cuda.Device(1):
         decompose(tensor, 2, device="cuda", max_iter=1)
-    assert emulated.launches[-1][1] == 1
+    assert simulated.launches[-1].gpu == 1
 
 
 @pytest.mark.parametrize(("rank", "run"), [(5, 4), (100, 96), (130, 32)])
@@ -179,18 +214,20 @@ def test_any_length_of_run_and_more_carries_than_a_block_has_groups(cupy, monkey
 @pytest.mark.parametrize(
     ("rank", "kilobytes", "in_shared_memory"), [(100, 48, True), (126, 64, True), (127, 64, False), (127, 99, True)]
 )
-def test_the_cholesky_route_follows_the_cards_shared_memory(emulated, rank, kilobytes, in_shared_memory):
-    emulated.attributes["MaxSharedMemoryPerBlockOptin"] = kilobytes * 1024
+def test_the_cholesky_route_follows_the_gpus_shared_memory(simulated, rank, kilobytes, in_shared_memory):
     kernels = open_kernels(gpucp.as_tensor(X), 3, "cuda", np.dtype("float64"), None)
+    simulated.shared_bytes = kilobytes * 1024
+    kernels.work.card = {**kernels.work.card, "MaxSharedMemoryPerBlockOptin": kilobytes * 1024}  # CuPy asks only once.
     systems = np.stack([np.eye(rank), -np.eye(rank)]) * 3, np.ones((2, rank)), np.ones((2, rank), bool), np.ones(2)
-    emulated.launches.clear()
-    with sys.modules["cupyx"].errstate(linalg="raise"):
+    simulated.launches.clear()
+    with importlib.import_module("cupyx").errstate(linalg="raise"):
         solutions, failed = kernels.solve_rows(*map(kernels.upload, systems))
-    assert bool(emulated.launches) == in_shared_memory and failed.get().tolist() == [False, True]
+    assert ("cholesky_solve" in {own.kernel for own in simulated.launches}) == in_shared_memory
+    assert failed.get().tolist() == [False, True]
     np.testing.assert_allclose(solutions.get(), [[0.25] * rank, [0] * rank])
 
 
-def test_a_block_solves_many_systems_in_turn(emulated):
+def test_a_block_solves_many_systems_in_turn(simulated):
     kernels, count = open_kernels(gpucp.as_tensor(X), 3, "cuda", np.dtype("float64"), None), 700
     signs = np.where(np.arange(count) % 3, 1.0, -1.0)
     systems = signs[:, None, None] * np.eye(2), np.ones((count, 2)), np.ones((count, 2), bool), np.zeros(count)
@@ -200,11 +237,11 @@ def test_a_block_solves_many_systems_in_turn(emulated):
 
 
 @pytest.mark.gpu
-def test_many_blocks_at_once_on_real_hardware(method):
-    generator = np.random.default_rng(0)
-    indices = np.column_stack(
-        [(size * generator.random(3_000_000) ** 4).astype(int) for size in (11, 200_000, 3000, 24)]
-    )
+@pytest.mark.slow
+def test_many_blocks_at_once(request, method):
+    generator, scale = np.random.default_rng(0), 1 if request.config.getoption("simulated_gpu") else 200
+    shape, nnz = (11, 1000 * scale, 3000, 24), 15_000 * scale
+    indices = np.column_stack([(size * generator.random(nnz) ** 4).astype(int) for size in shape])
     tensor, options = gpucp.SparseTensor(indices, np.ones(len(indices))), {"seed": 0, "max_iter": 3, "tol": 0, **method}
     on_cpu, on_gpu = (decompose(tensor, 20, device=device, **options) for device in ("cpu", "cuda"))
     assert on_gpu.objective == pytest.approx(on_cpu.objective, rel=1e-9)

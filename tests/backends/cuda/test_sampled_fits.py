@@ -32,7 +32,6 @@ def test_fits_agree_with_numpy(cupy, name, dtype, tolerance):
     assert result.objective < result.history[0].objective and result.restarts == exact.restarts
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["poisson", "gaussian"])
 def test_a_search_agrees_with_numpy(cupy, loss):
     options = {"method": Search(rounds=3), "loss": loss, "seed": 0}
@@ -52,11 +51,11 @@ def test_a_dense_array_is_sampled_wherever_it_is(cupy, name, where):
 
 
 @pytest.mark.parametrize("kind", [GCPAdam, Mirror])
-def test_the_host_never_waits_for_the_card_between_steps(emulated, kind):
+def test_the_host_never_waits_for_the_card_between_steps(simulated, kind):
     def crossings(steps):
-        emulated.counts.clear()
+        simulated.counts.clear()
         decompose(gpucp.as_tensor(COUNTS), 3, method=kind(epoch_steps=steps), device="cuda", seed=0, max_iter=1)
-        return [emulated.counts[name] for name in ("upload", "download", "sync")]
+        return [simulated.counts[name] for name in ("upload", "download", "sync")]
 
     crossings(3)  # The first fit checks the card.
     np.testing.assert_array_equal(crossings(3), crossings(12))

@@ -1,13 +1,15 @@
 """The checks can fail: each fault here is put into the real source or launcher, and must be caught."""
 
+import importlib
+import re
+
 import numpy as np
 import pytest
 
 import gpucp
 from gpucp.backends.cuda import access, launching, sources
 from tests import dense
-from tests.simt import standin
-from tests.simt.emulator import KernelFault
+from tests.simulated_gpu.kernels import KernelFault
 
 FAULTS = {
     "no barrier before merging runs": (
@@ -25,6 +27,11 @@ FAULTS = {
     "a global atomic made plain": ("atomicAdd(entry, value);", "*entry += value;", "row_hessians: race"),
     "one nonzero too many": ("first + done < nonzeros.count", "first + done <= nonzeros.count", "out of bounds"),
     "one shared entry too many": ("leads && end < GROUPS &&", "leads && end <= GROUPS &&", "out of bounds.*last_rows"),
+    "no barrier between two stretches of columns": (
+        "out[offset(blockIdx.x) * columns + own] = sum;\n    }\n    __syncthreads();",
+        "out[offset(blockIdx.x) * columns + own] = sum;\n    }\n    sums[threadIdx.x] = 0;",
+        "column_sums_float64: race",
+    ),
     "shared memory not cleared": ("at += BLOCK) sums[at] = 0;", "at += BLOCK) {}", "uninitialised shared"),
     "a barrier that some threads skip": (
         "const int row = carry_rows[blockIdx.x];",
@@ -40,7 +47,7 @@ FAULTS = {
 
 
 @pytest.fixture
-def seed_fault(emulated, monkeypatch):
+def seed_fault(simulated, monkeypatch):
     monkeypatch.setattr(access, "_passed", set())
 
     def seed(right, wrong):
@@ -51,38 +58,41 @@ def seed_fault(emulated, monkeypatch):
     return seed
 
 
-def run_every_kernel():
-    return access.deviations(standin.cupy, 3, 5, "float64")
+def run_every_kernel(precision="float64"):
+    return access.deviations(importlib.import_module("cupy"), 3, 5, precision)
 
 
-def test_the_unchanged_source_passes(emulated):
-    assert all(deviation.passed for deviation in run_every_kernel())
+def test_the_unchanged_source_passes_and_every_kernel_of_it_runs(simulated):
+    assert all(deviation.passed for deviation in [*run_every_kernel(), *run_every_kernel("float32")])
+    kernels = set(sources.signatures(sources.variant_for(3, 5, "float64")))
+    assert kernels - {launch.kernel for launch in simulated.launches} == set()
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_the_emulator_catches(fault, seed_fault):
+def test_the_simulated_gpu_catches(fault, seed_fault, cupy):
     right, wrong, message = FAULTS[fault]
     seed_fault(right, wrong)
-    with pytest.raises(KernelFault, match=message):
+    with pytest.raises(cupy.cuda.driver.CUDADriverError, match=message) as caught:
         run_every_kernel()
+    assert re.search(r"at \w+\.cuh?:\d+", str(caught.value))
 
 
-def test_a_python_int_for_an_int_is_caught(emulated, monkeypatch):
+def test_a_python_int_for_an_int_is_caught(simulated, monkeypatch):
     monkeypatch.setattr(launching.Program, "_typed", lambda self, kernel, parameter, value: value)
-    with pytest.raises(KernelFault, match="argument 3 has the wrong type: int64 for int32"):
+    with pytest.raises(KernelFault, match=r"argument 3 has the wrong type: int64 for \.u32"):
         run_every_kernel()
 
 
-def test_a_misread_signature_is_caught(emulated, monkeypatch):
+def test_a_misread_signature_is_caught(simulated, monkeypatch):
     monkeypatch.setitem(sources._C_TYPES, "long long", "int32")
-    with pytest.raises(KernelFault, match="wrong type: int32 for int64"):
+    with pytest.raises(KernelFault, match=r"wrong type: int32 for \.u64"):
         run_every_kernel()
 
 
 @pytest.mark.parametrize(
     "spoil", [lambda pool: pool.astype(np.float32), lambda pool: pool[:, ::2], lambda pool: pool.get()]
 )
-def test_the_launcher_refuses_an_array_that_the_kernel_would_misread(emulated, spoil):
+def test_the_launcher_refuses_an_array_that_the_kernel_would_misread(simulated, spoil):
     work = access.open_kernels(gpucp.as_tensor(np.ones((2, 2, 2))), 5, "cuda", np.dtype("float64")).work
     with pytest.raises(TypeError, match="mttkrp needs pool as a contiguous float64 array on the device"):
         work.sum_rows("mttkrp", 0, work.new_sums(0), weights=work.values, pool=spoil(work.pool))
@@ -104,10 +114,9 @@ def test_a_fault_in_one_variant_alone_is_caught_at_its_first_use(seed_fault):
         gpucp.decompose(dense.planted_counts(), 10, device="cuda")
 
 
-def test_doctor_names_wrong_kernels_and_fails(seed_fault, emulated, capsys):
+def test_doctor_names_wrong_kernels_and_fails(seed_fault, capsys):
     from gpucp.cli import main
 
     seed_fault(*LOST_CARRY)
-    emulated.cards = 1
     assert main(["doctor", "--order", "3", "--ranks", "5"]) == 1
     assert "WRONG: mttkrp" in (out := capsys.readouterr().out) and "'auto' takes cpu" in out

@@ -1,4 +1,4 @@
-"""Several processes on the stand-in for CuPy."""
+"""Several processes on simulated GPUs."""
 
 import os
 
@@ -8,17 +8,18 @@ import pytest
 from gpucp import decompose, solvers
 from gpucp.backends.devices import default_threads
 from gpucp.backends.distributed import placement
+from gpucp.fitting import choice
 from gpucp.processes import joined
-from tests import dense
+from tests import dense, simulated_gpu
 from tests.mpi import dealt, on_processes
-from tests.simt import arrays, standin
+from tests.simulated_gpu import algebra
 
 COUNTS = dense.planted_counts((6, 9, 5))
 LOPSIDED = COUNTS * (np.arange(9) == 3)[:, None]
 
 
 class CudaAware:
-    """A communicator that takes the stand-in's arrays, and only after the stream has been waited for."""
+    """A communicator that takes a simulated GPU's arrays, and only after the stream has been waited for."""
 
     def __init__(self, comm, machine):
         self._comm, self._machine, self.direct = comm, machine, 0
@@ -35,29 +36,36 @@ class CudaAware:
     def _memory(self, buffer):
         if isinstance(buffer, np.ndarray):
             return buffer
-        assert self._machine.synchronised_at == self._machine.work
+        assert not self._machine.busy
         self.direct += 1
-        return arrays.inside(buffer)
+        return algebra.vector(buffer.data.ptr, buffer.size, buffer.dtype)
 
 
+def two_gpus():
+    choice.suits_gpu = lambda _: True
+    return simulated_gpu.install(gpus=2, checks=True)
+
+
+@pytest.mark.usefixtures("simulated")
 @on_processes(3)
 def test_each_takes_its_own_card_and_goes_through_the_host(comm, _):
-    machine = standin.install(pytest.MonkeyPatch())
+    machine = two_gpus()
     for array in COUNTS, LOPSIDED:
         for method in "mu", "als", "popt", "pdnr", "dgn":
             options = {"method": method, "seed": 0, "max_iter": 2, "tol": 0}
             result = decompose(dealt(array, comm), 2, comm=comm, **options)
             assert result.objective == pytest.approx(decompose(array, 2, device="numpy", **options).objective, rel=1e-8)
-    assert result.device == f"cuda:{comm.rank % 2}" and {card for _, card, _ in machine.launches} == {comm.rank % 2}
+    assert result.device == f"cuda:{comm.rank % 2}" and {own.gpu for own in machine.launches} == {comm.rank % 2}
     for method in solvers.GCPAdam(epoch_steps=3, check_samples=50), solvers.Mirror(epoch_steps=3), "ggn":
         options = {"method": method, "seed": 0, "max_iter": 1, "loss": "beta:0.5", "comm": comm}
         fits = [decompose(dealt(COUNTS, comm), 2, device=device, **options) for device in ("cuda", "numpy")]
         assert fits[0].objective == pytest.approx(fits[1].objective, rel=1e-8)
 
 
+@pytest.mark.usefixtures("simulated")
 @on_processes(2)
 def test_a_cuda_aware_library_is_given_the_cards_own_buffers(comm, _):
-    machine, options = standin.install(pytest.MonkeyPatch()), {"method": "popt", "seed": 0, "max_iter": 2}
+    machine, options = two_gpus(), {"method": "popt", "seed": 0, "max_iter": 2}
     decompose(dealt(COUNTS, comm), 2, comm=comm, **options)
     with joined(comm) as processes:
         assert not placement.sends_directly("cuda", processes)  # The wheel's MPICH is built without CUDA.
@@ -65,9 +73,10 @@ def test_a_cuda_aware_library_is_given_the_cards_own_buffers(comm, _):
         processes._comm = aware = CudaAware(processes._comm, machine)
         tensor = dealt(COUNTS, comm)
         processes.broadcast = lambda value, source: comm.bcast(value, source)
-        machine.counts.clear()
+        machine.transfers.clear()
         result = decompose(tensor, 2, comm=processes, **options)
-    assert aware.direct > 10 and machine.counts["download"] == 4  # The model.
+    fetched = [own for own in machine.transfers if own.kind == "download" and own.size > 8]
+    assert aware.direct > 10 and len(fetched) == 4  # The model.
     assert result.objective == pytest.approx(decompose(COUNTS, 2, device="numpy", **options).objective, rel=1e-9)
 
 
