@@ -82,6 +82,9 @@ class Assembler:
         operation = "bra" if guard is None else "bra.unless" if guard.startswith("!") else "bra.if"
         self.emit(operation, (guard or "_").lstrip("!"), number=self._call + label)
 
+    def is_constant(self, name: str) -> bool:
+        return self._addresses.get(name, 0) >= CONSTANT_WINDOW
+
     def _add_function(self, function: ptx.Function) -> None:
         for content in self._module.contents(function):
             if isinstance(content, ptx.Statement):

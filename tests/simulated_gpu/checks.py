@@ -4,7 +4,7 @@ import cupy
 import numpy as np
 
 from tests.simulated_gpu import runtime
-from tests.simulated_gpu.kernels import Kernel, KernelFault, Span
+from tests.simulated_gpu.kernels import Kernel, KernelFault, Reach, Span
 from tests.simulated_gpu.machine import machine, poison
 
 
@@ -17,11 +17,11 @@ class CheckedKernel(cupy.RawKernel):
         if min(grid) < 1:
             raise KernelFault(f"{self.name}: a grid of {grid}, for which CuPy would launch one block")
         _check_types(runtime.kernel_of(self.kernel.ptr), args)
-        machine.current.arrays = [
+        machine.current.arrays = Reach(
             Span(f"argument {number}", value.data.ptr, value.nbytes, value.itemsize)
             for number, value in enumerate(args)
             if isinstance(value, cupy.ndarray)
-        ]
+        )
         try:
             return super().__call__(grid, block, args, **options)
         finally:

@@ -3,7 +3,7 @@
 import ctypes
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,15 @@ class Region(NamedTuple):
     shadows: int = 0
 
 
+class Reach:
+    """All global memory that a launch may use."""
+
+    def __init__(self, spans: Iterable[Span]) -> None:
+        self.spans = list(spans)
+        regions = [Region(span.first, span.size, span.first, _GLOBAL, span.item_bytes) for span in self.spans]
+        self.regions = np.array(regions, np.uint64).reshape(-1, len(Region._fields))
+
+
 class _Launch(ctypes.Structure):
     """As in interpreter/launch.cpp."""
 
@@ -71,16 +80,15 @@ class Kernel:
         shaped = min(*grid, *block) > 0 and grid[0] < 2**31 and max(grid[1:]) < 2**16 and block[2] <= 64
         return shaped and math.prod(block) <= self.most_threads and dynamic_bytes <= self.most_dynamic_bytes
 
-    def launch(self, grid, block, dynamic_bytes: int, arguments, spans: Sequence[Span], checked: bool) -> int:
+    def launch(self, grid, block, dynamic_bytes: int, arguments, reach: Reach, checked: bool) -> int:
         """`arguments` point to the values. Returns the bytes that it loaded from global memory."""
         program, constants = self._program, self._constant_memory.ctypes.data
         shared = [Span(own.name, at, own.size or dynamic_bytes) for at, own in program.shared.items()]
         buffers = [np.empty(span.size, np.uint8) for span in shared]
-        regions = [Region(span.first, span.size, span.first, _GLOBAL, span.item_bytes) for span in spans]
+        regions = [Region(CONSTANT_WINDOW, len(program.constant_memory), constants, _CONSTANT, 1)]
         for span, buffer in zip(shared, buffers, strict=True):
             regions.append(Region(span.first, span.size, buffer.ctypes.data, _SHARED, span.item_bytes))
-        regions.append(Region(CONSTANT_WINDOW, len(program.constant_memory), constants, _CONSTANT, 1))
-        table = np.array(regions, np.uint64)
+        table = np.concatenate([reach.regions, np.array(regions, np.uint64)])
         pointers = program.code.ctypes.data, program.constants.ctypes.data, table.ctypes.data
         sizes = len(program.constants), len(table), program.registers, program.local_bytes
         launch = _Launch(*pointers, *sizes, checked, grid, block)
@@ -89,9 +97,9 @@ class Kernel:
                 ctypes.memmove(constants + offset, arguments[number], parameter.size)
             native.interpreter().run_grid(ctypes.byref(launch))
         if launch.fault:
-            raise KernelFault(self._describe(launch, [*spans, *shared]))
+            raise KernelFault(self._describe(launch, [*reach.spans, *shared]))
         if checked:
-            self._check_overlaps(spans, [Region(*row).uses & _WRITTEN for row in table.tolist()])
+            self._check_overlaps(reach.spans, table[:, Region._fields.index("uses")] & _WRITTEN)
         return launch.loaded
 
     def _describe(self, launch: _Launch, spans: Sequence[Span]) -> str:

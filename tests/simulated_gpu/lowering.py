@@ -124,8 +124,8 @@ def _address(operand):
 def _load_or_store(out, opcode, operands):
     held, place = operands if opcode.name != "st" else operands[::-1]
     base, offset = _address(place)
-    words = ["st"] if opcode.name == "st" else ["ld", "nc"] if "nc" in opcode.modifiers else ["ld"]
-    out.emit(opcode.spelled(*words), base, *items(held), number=offset)
+    load = "ld.nc" if "nc" in opcode.modifiers else "ld.param" if out.is_constant(base) else "ld"
+    out.emit(opcode.spelled("st" if opcode.name == "st" else load), base, *items(held), number=offset)
 
 
 def _atomic(out, opcode, operands):

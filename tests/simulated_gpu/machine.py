@@ -1,13 +1,15 @@
 """The simulated machine: its GPUs, their memory, and a count of all that is asked of them."""
 
+import bisect
 import ctypes
 import mmap
 import threading
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
-from tests.simulated_gpu.kernels import Span
+from tests.simulated_gpu.kernels import Reach, Span
 
 INVALID_VALUE, OUT_OF_MEMORY, NO_DEVICE, INVALID_DEVICE, LAUNCH_FAILURE = 1, 2, 100, 101, 719
 
@@ -39,29 +41,38 @@ class Transfer(NamedTuple):
 
 class Current(threading.local):
     gpu = 0
-    arrays: list[Span] | None = None  # Of a RawKernel that is being launched with checks.
+    arrays: Reach | None = None  # Of a RawKernel that is being launched with checks.
 
 
-@dataclass
 class Gpu:
-    spans: dict[int, Span] = field(default_factory=dict)  # The allocations, by their addresses.
-    _pages: dict[int, mmap.mmap] = field(default_factory=dict)
-    used: int = 0
+    """Its memory is pages of the host's."""
+
+    def __init__(self) -> None:
+        self.used = 0
+        self.allocations: dict[int, mmap.mmap] = {}  # By their addresses,
+        self._firsts: list[int] = []  # which are in order here.
 
     def allocate(self, size: int) -> int:
         pages = mmap.mmap(-1, max(size, 1), mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _MAP_NORESERVE)
         first = ctypes.addressof(ctypes.c_char.from_buffer(pages))
         poison(first, size)
-        self._pages[first], self.spans[first] = pages, Span("an allocation", first, size)
-        self.used += size
+        self.allocations[first], self.used = pages, self.used + len(pages)
+        bisect.insort(self._firsts, first)
+        vars(self).pop("reach", None)
         return first
 
     def free(self, first: int) -> None:
-        self.used -= self.spans.pop(first).size
-        del self._pages[first]
+        self._firsts.remove(first)
+        self.used -= len(self.allocations.pop(first))
+        vars(self).pop("reach", None)
+
+    @cached_property
+    def reach(self) -> Reach:
+        return Reach(Span("an allocation", first, len(pages)) for first, pages in [*self.allocations.items()])
 
     def holds(self, address: int, size: int = 1) -> bool:
-        return any(0 <= address - span.first <= span.size - size for span in [*self.spans.values()])
+        place = bisect.bisect(self._firsts, address)
+        return place > 0 and address + size <= (first := self._firsts[place - 1]) + len(self.allocations[first])
 
 
 @dataclass

@@ -121,7 +121,7 @@ def cudaHostAlloc(first: AddressOut, size: Size):
 @entry("cudaFree", "cudaFreeHost")
 def _free(first: Address):
     for holder in *machine.gpus, _page_locked:
-        if first in holder.spans:
+        if first in holder.allocations:
             holder.free(first)
 
 
@@ -256,8 +256,7 @@ def cuLaunchKernel(
         asked = f"a grid of {grid}, blocks of {block} and {shared_bytes} bytes of shared memory"
         raise CudaError(statuses.INVALID_VALUE, f"{kernel.name} can't have {asked}")
     arrays = machine.current.arrays
-    spans = [*machine.gpu.spans.values()] if arrays is None else arrays
-    loaded = kernel.launch(grid, block, shared_bytes, arguments, spans, checked=arrays is not None)
+    loaded = kernel.launch(grid, block, shared_bytes, arguments, arrays or machine.gpu.reach, checked=arrays is not None)
     machine.queue("launch")
     machine.launches.append(Launch(kernel.name, machine.current.gpu, stream, math.prod(grid), loaded))
 

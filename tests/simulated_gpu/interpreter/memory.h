@@ -115,6 +115,17 @@ void load_or_store(Warp& warp, Instruction& instruction) {
   });
 }
 
+// Most loads are of a kernel's parameters, which are the same in every lane.
+template <typename T>
+void load_parameter(Warp& warp, Instruction& instruction) {
+  const int parts = instruction.count - 1;
+  const T* place = reinterpret_cast<T*>(locate<&Shadow::read>(warp, instruction, std::countr_zero(warp.active), parts * sizeof(T)));
+  for (int part = 0; part < parts; ++part) {
+    Word *held = warp.operand(instruction, 1 + part), value = word_of(place[part]);
+    for (int lane = 0; lane < WARP; ++lane) held[lane] = warp.active >> lane & 1 ? value : held[lane];
+  }
+}
+
 // The operands are the address, the register for what was there, and two values.
 template <typename T, typename Update>
 void define_atomic(const std::string& name, Update) {
@@ -132,6 +143,7 @@ template <typename T>
 void define_accesses() {
   operations["ld" + suffix<T>()] = load_or_store<T, &Shadow::read>;
   operations["ld.nc" + suffix<T>()] = load_or_store<T, nullptr>;
+  operations["ld.param" + suffix<T>()] = load_parameter<T>;
   operations["st" + suffix<T>()] = load_or_store<T, &Shadow::write>;
   define_atomic<T>("add", [](T old, T value, T) -> T { return old + value; });
   if constexpr (std::is_integral_v<T>) {
