@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from gpucp.io.forks import fork_safe
 from gpucp.io.paths import PathLike, writing
 from gpucp.io.spreadsheet import defused
 from gpucp.model import CPModel
@@ -15,6 +16,7 @@ from gpucp.model import CPModel
 _ROWS_PER_WRITE = 2**16
 
 
+@fork_safe
 def write_factor_table(model: CPModel, path: PathLike) -> None:
     with writing(path) as file:
         file.write(codecs.BOM_UTF8)  # Without it, Excel reads UTF-8 as a local code page.

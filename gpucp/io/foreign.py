@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import cast
 
 from gpucp.errors import InputError
+from gpucp.io.forks import fork_safe, require_polars
 from gpucp.io.lines import MATRIX_MARKET, Lines
 from gpucp.io.npy import read_npy
 from gpucp.io.paths import reading
@@ -31,6 +32,13 @@ def read_foreign(request: Request) -> SparseTensor | CPModel:
         from gpucp.io.matlab import read_matlab  # SciPy is slow to import.
 
         return read_matlab(request)
+    if not start:
+        require_polars()
+    return _read_text_file(request)
+
+
+@fork_safe
+def _read_text_file(request: Request) -> SparseTensor | CPModel:
     with closing(pieces(request.path)) as stream:
         return _read_text(request, Lines(request.path, stream))
 

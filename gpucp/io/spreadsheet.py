@@ -7,6 +7,7 @@ import re
 
 import polars as pl
 
+from gpucp.io.forks import require_polars
 from gpucp.io.paths import PathLike, writing
 
 # Where a spreadsheet could start a cell that is a formula. One that parts cells at semicolons or tabs pays no heed to
@@ -27,6 +28,7 @@ def defused(text: str) -> str:
 
 
 def write_frame(frame: pl.DataFrame, path: PathLike) -> None:
+    require_polars()
     header = io.StringIO()
     csv.writer(header).writerow(map(defused, frame.columns))
     with writing(path) as file:

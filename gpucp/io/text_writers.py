@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from gpucp.coordinates import smallest_shape
 from gpucp.errors import InputError
+from gpucp.io.forks import fork_safe
 from gpucp.io.lines import HIGHEST_ORDER
 from gpucp.io.paths import PathLike, as_path, writing
 from gpucp.io.toolbox import BASE_WORDS
@@ -22,6 +23,7 @@ from gpucp.tensor import SparseTensor
 _NUMBERS_PER_WRITE = 2**22
 
 
+@fork_safe
 def write_frostt(tensor: SparseTensor, path: PathLike, base: int) -> None:
     """The format has no header. A zero in the first cell tells every reader the base, and one in the last the shape."""
     first, last = _corners(tensor)
@@ -31,6 +33,7 @@ def write_frostt(tensor: SparseTensor, path: PathLike, base: int) -> None:
     _write(path, tensor.shape, _entries(tensor, zeros, base))
 
 
+@fork_safe
 def write_sptensor(tensor: SparseTensor, path: PathLike, base: int) -> None:
     """The base is spelled out, as GenTen would take it for 0 and pyttb for 1."""
     # pyttb fails on fewer than two entries, so zeros make up the number.
@@ -40,6 +43,7 @@ def write_sptensor(tensor: SparseTensor, path: PathLike, base: int) -> None:
     _write(path, tensor.shape, chain([header], _entries(tensor, zeros, base)))
 
 
+@fork_safe
 def write_ktensor(model: CPModel, path: PathLike) -> None:
     # GenTen refuses a negative weight, so its sign moves into the first factor.
     factors = [model.factors[0] * np.where(model.weights < 0, -1, 1), *model.factors[1:]]
