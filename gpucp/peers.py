@@ -45,6 +45,17 @@ def unwrapped(obj: Any) -> Any:
         raise InputError(f"The values of this PyTorch tensor can't be read: {error}") from None
 
 
+def is_table(obj: Any) -> bool:
+    """A data frame whose rows are records. One that was pivoted, or that has a name for each row, is a matrix."""
+    if _is_a(obj, "pandas", "DataFrame"):
+        return obj.columns.name is None and not (obj.index.inferred_type == "string" and obj.index.is_unique)
+    return is_polars_frame(obj) or _is_a(obj, "pyarrow", "Table") or _is_a(obj, "pyarrow", "RecordBatch")
+
+
+def is_polars_frame(obj: Any) -> bool:
+    return _is_a(obj, "polars", "DataFrame")
+
+
 def weights_and_factors(obj: Any) -> tuple[Any, list[Any]] | None:
     """The parts of a pyttb `ktensor` or a TensorLy `CPTensor`, else None."""
     if _is_a(obj, "pyttb", "ktensor"):

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from gpucp import peers
 from gpucp.coordinates import checked_coordinates, checked_shape, sort_and_sum
 from gpucp.errors import InputError, is_on_gpu, real_array, shape_text
+from gpucp.io.forks import require_polars
+from gpucp.io.messages import warn
 from gpucp.labels import Labels, checked_labels, checked_mode_names
 
 Resident = TypeVar("Resident")
@@ -153,11 +155,11 @@ def as_tensor(obj: Any) -> SparseTensor:
         return obj
     if (entries := peers.sparse_entries(obj)) is not None:
         return SparseTensor(*entries)
-    obj = peers.unwrapped(obj)
+    obj = _table_as_matrix(obj) if peers.is_table(obj) else peers.unwrapped(obj)
     if not isinstance(obj, list | tuple) and not hasattr(obj, "__array__") and not is_on_gpu(obj):
         raise InputError(
             f"Can't make a tensor from {type(obj).__name__}. Pass a SparseTensor, or a dense or sparse array of NumPy, "
-            "CuPy, SciPy, pydata sparse, PyTorch or pyttb; read a file with read_tensor."
+            "CuPy, SciPy, pydata sparse, PyTorch or pyttb; read a file with read_tensor, and a table with from_events."
         )
     dense: Any = obj if is_on_gpu(obj) else real_array("A dense tensor", obj)
     if dense.size == 0:
@@ -169,6 +171,18 @@ def as_tensor(obj: Any) -> SparseTensor:
         nonzero = dense != 0
         xp = sys.modules["cupy"] if is_on_gpu(dense) else np
         return SparseTensor(xp.argwhere(nonzero), dense[nonzero], dense.shape)
+
+
+def _table_as_matrix(table: Any) -> NDArray[Any]:
+    advice = "If each row is an event, or an entry with its indices, make the tensor with gpucp.from_events."
+    if peers.is_polars_frame(table):
+        require_polars()
+    try:
+        matrix = real_array("A data frame that is taken as a matrix", table)
+    except InputError as error:
+        raise InputError(f"{error} {advice}") from None
+    warn(f"This data frame is taken as a {shape_text(matrix.shape)} matrix. {advice} If not, pass it as a NumPy array.")
+    return matrix
 
 
 def adopted(indices: NDArray[Any], values: NDArray[np.float64], shape: tuple[int, ...], **names: Any) -> SparseTensor:

@@ -3,7 +3,7 @@
 import argparse
 
 from gpucp import CPModel, InputError, write_tensor
-from gpucp.cli.options import add_reading_options
+from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import print_json
 from gpucp.errors import printable, shape_text
 from gpucp.io.any_file import read_tensor_or_model
@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_writable(arguments.output)
     if source.exists() and output.exists() and output.samefile(source):
         raise InputError(f"{output}: this would overwrite the file that is being converted. Choose another name.")
-    content = read_tensor_or_model(source, index_base=arguments.index_base, shape=arguments.shape)
+    content = read_tensor_or_model(source, **reading_options(arguments))
     if isinstance(content, CPModel):
         _write_model(content, arguments.output)
         kind, size, text = "model", {"rank": content.rank}, f"rank {content.rank}"

@@ -8,7 +8,7 @@ from typing import Any
 
 from gpucp import InputError, Result, decompose, load_model, read_tensor
 from gpucp.backends.devices import DEVICES
-from gpucp.cli.options import add_reading_options
+from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import REPORTED, exit_status, failure, print_json, result_facts
 from gpucp.errors import printable, whole_number
 from gpucp.fitting.checks import METHODS
@@ -86,11 +86,8 @@ def _fit(arguments: argparse.Namespace, processes: Processes) -> Result:
     if arguments.spread == "starts" and processes.count > 1:
         check_shared(Request(as_path(arguments.tensor), "tensor", processes=processes))
     holders = Processes() if arguments.spread == "starts" else processes
-    rank, reading = (
-        whole_number("rank", arguments.rank, 1),
-        {"index_base": arguments.index_base, "shape": arguments.shape},
-    )
-    tensor = split(read_tensor(arguments.tensor, **reading, comm=holders), rank, holders)
+    rank = whole_number("rank", arguments.rank, 1)
+    tensor = split(read_tensor(arguments.tensor, **reading_options(arguments), comm=holders), rank, holders)
     return decompose(tensor, rank, init=init, comm=processes, **given)
 
 

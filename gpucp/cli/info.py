@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucp import CPModel, InputError, SparseTensor, event_summary
 from gpucp.cli.estimate import memory_facts, memory_text
-from gpucp.cli.options import add_reading_options
+from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import print_json
 from gpucp.errors import printable, shape_text
 from gpucp.fitting.checkpoints import checkpoint_facts
@@ -51,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _described(arguments: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    content = read_tensor_or_model(arguments.file, index_base=arguments.index_base, shape=arguments.shape)
+    content = read_tensor_or_model(arguments.file, **reading_options(arguments))
     if isinstance(content, CPModel):
         facts = _model_facts(content)
         text = f"{_model_text(facts)}\n\n{content.describe(top=arguments.top)}"

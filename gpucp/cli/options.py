@@ -1,12 +1,13 @@
 """Flags that several commands share."""
 
 import argparse
+from typing import Any
 
 from gpucp.io.events.options import DATE_ORDERS, TIME_UNITS
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("files of indices and values")
+    group = parser.add_argument_group("tensor files")
     add = group.add_argument
     add(
         "--index-base",
@@ -19,8 +20,14 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         type=int,
         nargs="+",
         metavar="N",
-        help="mode lengths (default: as declared, else the largest indices)",
+        help="mode lengths (default: as declared, else the largest indices); one for every field means no values",
     )
+    add("--variable", type=typed_text, metavar="NAME", help="the one to read, in a .mat or .npz with several arrays")
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those flags, as keywords of `read_tensor`."""
+    return {name: getattr(arguments, name) for name in ("index_base", "shape", "variable")}
 
 
 def add_dialect_options(parser: argparse.ArgumentParser) -> None:

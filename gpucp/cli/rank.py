@@ -7,7 +7,7 @@ from typing import Any
 from gpucp import InputError, choose_rank, read_tensor
 from gpucp.analysis.ranks.choosing import STARTS, TOL
 from gpucp.analysis.ranks.result import RankChoice
-from gpucp.cli.options import add_reading_options
+from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import print_json
 from gpucp.errors import printable
 from gpucp.io.paths import as_path, check_writable, writing
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     picture = None if arguments.plot is None else _checked_format(arguments.plot)
     given = {name: value for name in _KEYWORDS if (value := getattr(arguments, name)) is not None}
-    tensor = read_tensor(arguments.tensor, index_base=arguments.index_base, shape=arguments.shape)
+    tensor = read_tensor(arguments.tensor, **reading_options(arguments))
     choice = choose_rank(tensor, arguments.ranks, **given)
     if picture:
         with writing(arguments.plot) as file:

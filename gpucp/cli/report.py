@@ -3,7 +3,7 @@
 import argparse
 
 from gpucp import InputError, load_model, read_tensor, write_report
-from gpucp.cli.options import add_reading_options
+from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import print_json
 from gpucp.errors import printable
 from gpucp.io.paths import as_path, check_writable
@@ -23,7 +23,7 @@ def run(arguments: argparse.Namespace) -> int:
     _check_output(arguments)
     model, tensor = load_model(arguments.model), None
     if arguments.tensor is not None:
-        tensor = read_tensor(arguments.tensor, index_base=arguments.index_base, shape=arguments.shape)
+        tensor = read_tensor(arguments.tensor, **reading_options(arguments))
     write_report(model, arguments.output, tensor=tensor)
     if arguments.json:
         print_json({"output": arguments.output, "rank": model.rank})

@@ -13,10 +13,12 @@ from gpucp.tensor import SparseTensor
 
 
 def read_tensor_or_model(
-    path: PathLike, *, index_base: int | None = None, shape: Sequence[int] | None = None
+    path: PathLike, *, index_base: int | None = None, shape: Sequence[int] | None = None, variable: str | None = None
 ) -> SparseTensor | CPModel:
-    """Whichever the file holds. Text is read only once, so it may come from a pipe."""
-    request = checked_request(path, None, index_base, shape)
+    """Whichever the file holds. Another program's file is read only once, so it may come from a pipe."""
+    request = checked_request(path, None, index_base, shape, variable)
     if (kind := archive_kind(request.path)) is None:
         return read_foreign(request)
-    return load_model(path) if kind == "model" else read_tensor(path, index_base=index_base, shape=shape)
+    if kind == "model":
+        return load_model(path, variable=variable)
+    return read_tensor(path, index_base=index_base, shape=shape, variable=variable)

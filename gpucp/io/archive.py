@@ -6,12 +6,13 @@ import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.errors import InputError
+from gpucp.io.compression import unpacked
 from gpucp.io.messages import damaged, wrong_kind
 from gpucp.io.paths import PathLike, reading, writing
 
@@ -37,23 +38,24 @@ def write_archive(path: PathLike, kind: str, header: dict[str, Any], arrays: Arr
         (np.savez_compressed if compress else np.savez)(file, **members)
 
 
-def is_archive(start: bytes) -> bool:
-    return start.startswith(b"PK")
-
-
 def is_bare_model(archive: Arrays) -> bool:
     """Just `weights`, `factor0`, `factor1` and so on, as any program can write them with `numpy.savez`."""
     return len(archive) > 2 and set(archive) == {"weights", *(f"factor{mode}" for mode in range(len(archive) - 1))}
 
 
+def is_ours(archive: Arrays) -> bool:
+    """Any two of the three members that all our files have, so that damage to a name doesn't disguise one."""
+    return is_bare_model(archive) or len({"format", "format_version", "header"} & set(archive)) > 1
+
+
 def archive_kind(path: Path) -> str | None:
-    """What one of our files holds, or None if it isn't a zip archive."""
+    """What one of our files holds, or None for any other."""
     if not path.is_file():  # A look into a pipe would use up its first bytes.
         return None
-    with reading(path) as file:
-        if not is_archive(file.read(2)):
+    with reading(path) as file, unpacked(file, str(path)) as content:
+        if not content.peek().startswith(b"PK\x03\x04"):
             return None
-    return _opened(path, "gpucp", lambda archive: _kind(path, archive))
+        return _using(content, path, "NumPy", lambda archive: _kind(path, archive) if is_ours(archive) else None)
 
 
 def read_archive(path: Path, kind: str, build: Callable[[dict[str, Any], Arrays], Content]) -> Content:
@@ -88,11 +90,15 @@ def _kind(path: Path, archive: Arrays) -> str:
 
 
 def _opened(path: Path, kind: str, use: Callable[[Arrays], Content]) -> Content:
-    with reading(path) as file:
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                return use(archive)
-        except _Refusal as refusal:
-            raise InputError(str(refusal)) from None
-        except DAMAGE as error:
-            raise InputError(damaged(path, kind, error)) from None
+    with reading(path) as file, unpacked(file, str(path)) as content:
+        return _using(content, path, kind, use)
+
+
+def _using(file: BinaryIO, path: Path, kind: str, use: Callable[[Arrays], Content]) -> Content:
+    try:
+        with np.load(file, allow_pickle=False) as archive:
+            return use(archive)
+    except _Refusal as refusal:
+        raise InputError(str(refusal)) from None
+    except DAMAGE as error:
+        raise InputError(damaged(path, kind, error)) from None

@@ -35,6 +35,7 @@ class Header:
     place: str = "the header"
     either_base: bool = False  # The programs that write this format disagree on where indices start.
     unit: str = "line"  # What `Entries.lines` counts.
+    names: list[str] | None = None  # Of the modes.
 
 
 def assemble(request: Request, header: Header, parts: list[Entries]) -> SparseTensor:
@@ -57,7 +58,8 @@ def assemble(request: Request, header: Header, parts: list[Entries]) -> SparseTe
     indices, values = _joined(parts, order, base)
     shape = shape or tuple(map(max, zip(*processes.gather(smallest_shape(indices)), strict=True)))
     with naming(request.path):
-        tensor = adopted(indices, values, shape, labels=[range(base, size + base) for size in shape])
+        labels = [range(base, size + base) for size in shape]
+        tensor = adopted(indices, values, shape, labels=labels, mode_names=header.names)
     return _not_empty(request, tensor)
 
 

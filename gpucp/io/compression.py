@@ -1,15 +1,16 @@
 """The one decompressor, for tensor files and event files. It goes by a file's first bytes, never by its name."""
 
+import importlib
 import io
 import re
 import shutil
 import sys
-import tarfile
 import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -31,6 +32,12 @@ _MARKS = {
     "7-Zip": rb"7z\xbc\xaf\x27\x1c",
     "RAR": rb"Rar!\x1a\x07",
     "compress (.Z)": rb"\x1f\x9d",
+}
+_LIBRARIES = {
+    "gzip": "zlib",
+    "bzip2": "bz2",
+    "xz": "lzma",
+    "zstd": "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd",
 }
 # What macOS and Windows add to an archive unasked.
 _CLUTTER = re.compile(r"(^|/)(__MACOSX/|\._[^/]*$|\.DS_Store$|Thumbs\.db$|desktop\.ini$)")
@@ -85,14 +92,24 @@ def on_disk(content: io.BufferedReader, path: Path) -> Iterator[Path]:
         yield Path(content.name) if own else _copy(content, str(path), cleanup)
 
 
+def library(packing: str, name: str) -> Any:
+    """Loaded on first use, since Python can be built without any of them."""
+    try:
+        return importlib.import_module(_LIBRARIES[packing])
+    except ImportError:
+        module = _LIBRARIES[packing]
+        advice = f"Run: pip install {module}" if module.startswith("backports") else "This Python was built without it."
+        raise InputError(f"{name}: {packing} data needs the module {module}. {advice}") from None
+
+
 def _packing(start: bytes) -> str | None:
     return next((packing for packing, mark in _MARKS.items() if re.match(mark, start, re.DOTALL)), None)
 
 
 def _content(file: io.BufferedReader, name: str, packing: str, cleanup: ExitStack) -> Iterator[bytes] | None:
     """None for a document."""
-    if packing in _DECOMPRESSORS:
-        return _decompressed(file, _DECOMPRESSORS[packing])
+    if packing in _LIBRARIES:
+        return _decompressed(file, partial(_decompressor, packing, name))
     if packing not in ("zip", "tar"):
         raise InputError(f"{name}: this is {packing} data. Unpack it first, or use gzip, bzip2, xz, zstd or zip.")
     with _reporting_damage(name, packing):
@@ -102,7 +119,7 @@ def _content(file: io.BufferedReader, name: str, packing: str, cleanup: ExitStac
 
 def _zip_member(file: io.BufferedReader, name: str, cleanup: ExitStack) -> IO[bytes] | None:
     if not zipfile.is_zipfile(file):  # The table of contents comes last.
-        raise EOFError
+        raise DamagedData(name, "the zip data is damaged or cut off")
     archive = cleanup.enter_context(zipfile.ZipFile(file))
     members = [member for member in archive.infolist() if not member.is_dir()]
     if _is_document([member.filename for member in members]):
@@ -125,6 +142,8 @@ def _is_document(names: list[str]) -> bool:
 
 
 def _tar_member(file: io.BufferedReader, name: str, cleanup: ExitStack) -> IO[bytes] | None:
+    import tarfile  # Few need it, and `import gpucp` would wait for it.
+
     archive = cleanup.enter_context(tarfile.TarFile(fileobj=file))
     members = [member for member in archive if member.isfile()]
     return archive.extractfile(members[_only([member.name for member in members], name, "tar")])
@@ -157,28 +176,14 @@ class _Gzip:
         return chunk
 
 
-def _bzip2() -> Any:
-    import bz2  # Python can be built without these.
-
-    return bz2.BZ2Decompressor()
-
-
-def _xz() -> Any:
-    import lzma
-
-    return lzma.LZMADecompressor()
-
-
-def _zstd() -> Any:
-    if sys.version_info >= (3, 14):
-        from compression import zstd
-    else:
-        from backports import zstd
-    window = zstd.DecompressionParameter.window_log_max  # `zstd --long` goes beyond the default.
-    return zstd.ZstdDecompressor(options={window: window.bounds()[1]})
-
-
-_DECOMPRESSORS: dict[str, Callable[[], Any]] = {"gzip": _Gzip, "bzip2": _bzip2, "xz": _xz, "zstd": _zstd}
+def _decompressor(packing: str, name: str) -> Any:
+    if packing == "gzip":
+        return _Gzip()
+    module = library(packing, name)
+    if packing == "zstd":
+        window = module.DecompressionParameter.window_log_max  # `zstd --long` goes beyond the default.
+        return module.ZstdDecompressor(options={window: window.bounds()[1]})
+    return module.BZ2Decompressor() if packing == "bzip2" else module.LZMADecompressor()
 
 
 def _decompressed(file: io.BufferedReader, new: Callable[[], Any]) -> Iterator[bytes]:
@@ -212,11 +217,8 @@ def _reporting_damage(name: str, packing: str) -> Iterator[None]:
         yield
     except (InputError, MemoryError):
         raise
-    except ImportError as error:
-        advice = "Run: pip install backports.zstd" if packing == "zstd" else "Unpack it first."
-        raise InputError(f"{name}: this is {packing} data, which needs the module {error.name}. {advice}") from None
     except Exception as error:  # Each library has errors of its own, and the archives' readers raise all kinds.
-        if isinstance(error, OSError) and error.errno and packing in _DECOMPRESSORS:
+        if isinstance(error, OSError) and error.errno and packing in _LIBRARIES:
             raise  # The disk's fault, not the data's.
         cut = isinstance(error, EOFError) or "end of data" in str(error)
         raise DamagedData(name, f"the {packing} data is {'cut off' if cut else f'damaged ({error})'}") from None
@@ -232,7 +234,6 @@ class _Chunks(io.RawIOBase):
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self._chunks, self._rest = chunks, memoryview(b"")
         self._fault: Exception | None = None
-        self._given = 0
 
     def readable(self) -> bool:
         return True
@@ -243,8 +244,7 @@ class _Chunks(io.RawIOBase):
             count = min(len(buffer) - filled, len(self._rest))
             buffer[filled : filled + count], self._rest = self._rest[:count], self._rest[count:]
             filled += count
-        self._given += filled
-        if self._fault and (not filled or self._given < _START_BYTES):
+        if self._fault and not filled:
             raise self._fault
         return filled
 

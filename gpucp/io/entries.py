@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from gpucp.errors import InputError
 from gpucp.io.assembly import Entries
-from gpucp.io.lines import COMMENT, Piece
+from gpucp.io.lines import COMMENT, PADDING, Piece
 from gpucp.io.messages import counted, quoted
 
 _EXACT_IN_FLOAT = 2**53
@@ -28,6 +28,7 @@ class Layout:
     order: int
     authority: str  # Where that is known from, as in "line 1 has".
     valued: bool = True  # If not, a line holds only indices, and stands for a 1.
+    separator: str | None = None  # None is any run of white space.
 
     @property
     def fields(self) -> int:
@@ -104,7 +105,7 @@ def _parse_any_values(path: Path, first_line: int, text: str) -> Values:
 
 
 def _parse_regular(first_line: int, text: str, layout: Layout) -> Entries | None:
-    frame = _regular_table(text, [pl.Int32] * layout.order + [pl.Float64] * layout.valued)
+    frame = _regular_table(text, [pl.Int32] * layout.order + [pl.Float64] * layout.valued, layout.separator)
     if frame is None:
         return None
     values = frame.to_series(layout.order).to_numpy() if layout.valued else np.ones(len(frame))
@@ -122,10 +123,10 @@ def _parse_regular_values(first_line: int, text: str) -> Values | None:
     return Values(values, np.arange(first_line, first_line + len(frame)), np.full(len(frame), width))
 
 
-def _regular_table(text: str, types: list[Any]) -> pl.DataFrame | None:
-    """Lines with one space or one tab between plain numbers and nothing else; None for any other piece."""
+def _regular_table(text: str, types: list[Any], separator: str | None = None) -> pl.DataFrame | None:
+    """Lines with one separator, space or tab between plain numbers and nothing else; None for any other piece."""
     first = text[: text.index("\n")]
-    separator = "\t" if "\t" in first else " "
+    separator = separator or ("\t" if "\t" in first else " ")
     if first.count(separator) != len(types) - 1:
         return None
     data, schema = text.encode(), {str(field): own for field, own in enumerate(types)}
@@ -141,16 +142,21 @@ def _regular_table(text: str, types: list[Any]) -> pl.DataFrame | None:
     return frame
 
 
-def _split(first_line: int, text: str) -> tuple[NDArray[np.int64], pl.Series]:
-    """The number and the fields of each line that has any. Any run of white space parts fields."""
-    content = pl.col("text").str.replace(COMMENT, "").str.extract_all(r"[^\s\x{FEFF}]+")
+def _split(first_line: int, text: str, separator: str | None = None) -> tuple[NDArray[np.int64], pl.Series]:
+    """The number and the fields of each line that has any."""
+    content = pl.col("text").str.replace(COMMENT, "")
+    if separator is None:
+        content = content.str.extract_all(r"[^\s\x{FEFF}]+")
+    else:
+        content = content.str.strip_chars_end(PADDING + separator).replace("", None).str.split(separator)
+        content = content.list.eval(pl.element().str.strip_chars(PADDING))
     frame = pl.DataFrame({"text": text.split("\n")}).select(fields=content).with_row_index("line")
     frame = frame.filter(pl.col("fields").list.len() > 0)
     return frame["line"].to_numpy().astype(np.int64) + first_line, frame["fields"]
 
 
 def _parse_any(path: Path, first_line: int, text: str, layout: Layout) -> Entries | None:
-    lines, fields = _split(first_line, text)
+    lines, fields = _split(first_line, text, layout.separator)
     if not len(lines):
         return None
     counts = fields.list.len().to_numpy()

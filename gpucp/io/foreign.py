@@ -1,15 +1,18 @@
 """Files of other programs: telling their format from their first bytes or their first line."""
 
 import re
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
 from gpucp.errors import InputError
-from gpucp.io.forks import fork_safe, require_polars
+from gpucp.io.compression import on_disk, unpacked
+from gpucp.io.forks import in_fresh_interpreter, polars_is_lost, require_polars
 from gpucp.io.lines import MATRIX_MARKET, Lines
 from gpucp.io.npy import read_npy
+from gpucp.io.npz import read_npz
 from gpucp.io.paths import reading
 from gpucp.io.request import Request
 from gpucp.io.shares import own_part
@@ -18,48 +21,62 @@ from gpucp.model import CPModel
 from gpucp.processes import Processes
 from gpucp.tensor import SparseTensor
 
+Content = SparseTensor | CPModel
 
-def read_foreign(request: Request) -> SparseTensor | CPModel:
-    """What the file holds, which is of the kind that was asked for."""
-    if request.processes.count > 1 and not _is_list_of_entries(request.path):
+_BINARY_MARKS = {
+    "npy": rb"\x93NUMPY",
+    "npz": rb"PK\x03\x04",
+    "mat": rb"MATLAB \d\.\d MAT|[^\0].{123}(\0[\1\2]IM|[\1\2]\0MI)",  # The text in front is the writer's choice.
+    # Version 4 has no mark. It starts with its first array's type, shape, complex flag, and name's length and name.
+    "mat4": rb"(.\0{3}.{8}[\0\1]\0{3}.\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}.)[A-Za-z]",
+}
+
+
+def read_foreign(request: Request) -> Content:
+    """What the file holds, which is of the kind that was asked for. It is read only once, so a pipe will do."""
+    path = request.path
+    if request.processes.count > 1 and not _is_list_of_entries(path):
         whole = read_foreign(replace(request, processes=Processes()))
         return own_part(cast(SparseTensor, whole), request.processes)
-    start = _first_bytes(request.path)
-    if start.startswith(b"\x93NUMPY"):
-        request.check_kind("tensor")
-        return read_npy(request)
-    if start.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")):
-        from gpucp.io.matlab import read_matlab  # SciPy is slow to import.
-
-        return read_matlab(request)
-    if not start:
+    with reading(path) as file, unpacked(file, str(path)) as content:
+        if binary := binary_format(content.peek()):
+            with on_disk(content, path) as plain:
+                return _BINARY_READERS[binary](request, plain)
+        request.check_no_variable()
+        if polars_is_lost() and path.is_file() and request.processes.count == 1:
+            return cast(Content, in_fresh_interpreter(read_foreign, request))
         require_polars()
-    return _read_text_file(request)
+        with closing(pieces(path, content)) as stream:
+            return _read_text(request, Lines(path, stream))
 
 
-@fork_safe
-def _read_text_file(request: Request) -> SparseTensor | CPModel:
-    with closing(pieces(request.path)) as stream:
-        return _read_text(request, Lines(request.path, stream))
+def binary_format(start: bytes) -> str | None:
+    """Of a file whose unpacked content starts so."""
+    return next((name for name, mark in _BINARY_MARKS.items() if re.match(mark, start, re.DOTALL)), None)
+
+
+def _read_matlab(request: Request, plain: Path) -> Content:
+    from gpucp.io.matlab import read_matlab  # SciPy is slow to import.
+
+    return read_matlab(request, plain)
+
+
+_BINARY_READERS: dict[str, Callable[[Request, Path], Content]] = {
+    "npy": read_npy, "npz": read_npz, "mat": _read_matlab, "mat4": _read_matlab,
+}  # fmt: skip
 
 
 def _is_list_of_entries(path: Path) -> bool:
     """FROSTT or `sptensor` text. The other formats can't be read in shares."""
-    if _first_bytes(path).startswith((b"\x93NUMPY", b"MATLAB")):
-        return False
-    with closing(pieces(path)) as stream:
-        first = Lines(path, stream).peek()
+    with reading(path) as file, unpacked(file, str(path)) as content:
+        if binary_format(content.peek()):
+            return False
+        with closing(pieces(path, content)) as stream:
+            first = Lines(path, stream).peek()
     return first is not None and (first.keyword == "sptensor" or not re.match("[a-z%]", first.keyword))
 
 
-def _first_bytes(path: Path) -> bytes:
-    if not path.is_file():  # A look into a pipe would use them up.
-        return b""
-    with reading(path) as file:
-        return file.read(16)
-
-
-def _read_text(request: Request, lines: Lines) -> SparseTensor | CPModel:
+def _read_text(request: Request, lines: Lines) -> Content:
     from gpucp.io import frostt, matrix_market, toolbox  # Polars is slow to import.
 
     if (first := lines.peek()) is None:
@@ -75,4 +92,4 @@ def _read_text(request: Request, lines: Lines) -> SparseTensor | CPModel:
         return matrix_market.read_matrix_market(request, lines)
     if request.kind == "model":
         first.expected("the keyword ktensor, as this is not a model file (.npz) that gpucp wrote")
-    return frostt.read_frostt(request, lines, first)
+    return frostt.read_frostt(request, lines)

@@ -36,7 +36,7 @@ _inherited = False  # Whether Polars was loaded when this process, or an ancesto
 
 def require_polars() -> None:
     """Raise an error that names `spawn` where Polars would hang. Call it before the first use of Polars."""
-    if _polars_is_lost():
+    if polars_is_lost():
         raise InputError(_ADVICE)
 
 
@@ -49,9 +49,9 @@ def fork_safe(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Out
 
     @wraps(function)
     def safe(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Outcome:
-        if not _polars_is_lost():
+        if not polars_is_lost():
             return function(*arguments, **keywords)
-        outcome: Outcome = _in_fresh_interpreter((safe, arguments, keywords))
+        outcome: Outcome = in_fresh_interpreter(safe, *arguments, **keywords)
         return outcome
 
     return safe
@@ -60,11 +60,12 @@ def fork_safe(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Out
 def _note_fork() -> None:
     global _inherited
     _inherited = "polars" in sys.modules
-    _polars_is_lost.cache_clear()
+    polars_is_lost.cache_clear()
 
 
 @cache
-def _polars_is_lost() -> bool:
+def polars_is_lost() -> bool:
+    """Whether it would hang in this process."""
     if "polars" not in sys.modules or not (_inherited or _was_forked()):
         return False
     if not _THREADS.is_dir():
@@ -111,11 +112,11 @@ def _load(path: Path) -> Any:
         return pickle.load(file)
 
 
-def _in_fresh_interpreter(call: tuple[Any, ...]) -> Any:
+def in_fresh_interpreter(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
     """Not through `multiprocessing`, which lets the workers of a pool have no children."""
     try:
         with tempfile.TemporaryDirectory(prefix="gpucp-") as folder:  # Only its owner can enter it.
-            _store(call, mailbox := Path(folder, "call"))
+            _store((function, arguments, keywords), mailbox := Path(folder, "call"))
             command = [sys.executable, "-c", _SERVE, mailbox, *map(str, sys.path)]
             if status := subprocess.run(command, stderr=subprocess.DEVNULL, check=False).returncode:
                 raise ChildProcessError(f"it ended with status {status}")

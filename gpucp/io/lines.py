@@ -15,6 +15,7 @@ Piece = tuple[int, str]  # The number of its first line, and whole lines.
 HIGHEST_ORDER = 64  # NumPy's own limit on dimensions.
 # `%` and `//` count only at the start of a line, so that "50%" is not taken for 50. Polars reads this pattern too.
 COMMENT = r"#.*|^[\s\uFEFF]*(%|//|; extended FROSTT).*"
+PADDING = ' \t\xa0\ufeff"'  # Around a field of CSV. Empty fields at a row's end are how spreadsheets fill it up.
 MATRIX_MARKET = ("%%matrixmarket", "%matrixmarket")
 
 _NOT_BLANK = re.compile(r"^.*[^\s\uFEFF].*$", re.MULTILINE)
@@ -68,9 +69,14 @@ class Lines:
 
     def __init__(self, path: Path, pieces: Iterator[Piece]) -> None:
         self.path = path
+        self.separator: str | None = None  # None is any run of white space.
         self._pieces = pieces
         self._text, self._offset, self._number = "", 0, 1
         self._ahead: list[Line] = []
+
+    def part_at(self, separator: str) -> None:
+        self._put_back()
+        self.separator = separator
 
     def peek(self, skip: int = 0) -> Line | None:
         while len(self._ahead) <= skip:
@@ -128,7 +134,7 @@ class Lines:
                     continue
                 return None
             self._advance(found.end() + 1)
-            if fields := _fields(found[0]):
+            if fields := _fields(found[0], self.separator):
                 return Line(self.path, self._number - 1, found[0], fields)
 
     def _advance(self, offset: int) -> None:
@@ -141,6 +147,10 @@ class Lines:
         return piece is not None
 
 
-def _fields(text: str) -> list[str]:
+def _fields(text: str, separator: str | None) -> list[str]:
     text = text.replace("\ufeff", " ").lstrip()
-    return (text if text.lower().startswith(MATRIX_MARKET) else re.sub(COMMENT, "", text)).split()
+    text = text if text.lower().startswith(MATRIX_MARKET) else re.sub(COMMENT, "", text)
+    if separator is None:
+        return text.split()
+    text = text.rstrip(PADDING + separator)
+    return [field.strip(PADDING) for field in text.split(separator)] if text else []

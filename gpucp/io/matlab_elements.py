@@ -24,9 +24,14 @@ def check_elements(content: bytes) -> None:
         raise ValueError("its header is incomplete")
     endian = "<" if mark == b"IM" else ">"
     for kind, data in _elements(memoryview(content)[_HEADER_BYTES:], endian):
-        unpacked = _elements(memoryview(zlib.decompress(data)), endian) if kind == _COMPRESSED else [(kind, data)]
+        unpacked = _elements(_inflated(data), endian) if kind == _COMPRESSED else [(kind, data)]
         for _, array in unpacked:
             _check_array(array, endian)
+
+
+def _inflated(data: memoryview) -> memoryview:
+    """Some writers leave out the stream's end marker. A stream that is really cut off shows in its elements' sizes."""
+    return memoryview(zlib.decompressobj().decompress(data))
 
 
 def _elements(data: memoryview, endian: str) -> Iterator[tuple[int, memoryview]]:

@@ -5,8 +5,8 @@ from typing import Any, cast
 
 from gpucp.io.archive import Arrays, archive_kind, is_bare_model, read_archive, write_archive
 from gpucp.io.foreign import read_foreign
-from gpucp.io.paths import PathLike, as_path
-from gpucp.io.request import Request
+from gpucp.io.paths import PathLike
+from gpucp.io.request import checked_request
 from gpucp.labels import labels_from_json, labels_to_json
 from gpucp.model import CPModel, Record
 
@@ -28,16 +28,18 @@ def save_model(model: CPModel, path: PathLike) -> None:
     write_archive(path, "model", header, {"weights": sound.weights, **factors}, compress=False)
 
 
-def load_model(path: PathLike) -> CPModel:
+def load_model(path: PathLike, *, variable: str | None = None) -> CPModel:
     """Read a model. The content decides the format, not the name.
 
     Our `.npz` has the labels, loss, method and history. Tensor Toolbox `ktensor` text, a `ktensor` in a MATLAB file
-    and an `.npz` of just `weights`, `factor0`, `factor1` and so on have only the numbers.
+    and an `.npz` of just `weights`, `factor0`, `factor1` and so on have only the numbers. `variable` chooses among
+    several models in a MATLAB file.
     """
-    file = as_path(path)
-    if archive_kind(file):
-        return read_archive(file, "model", _build)
-    return cast(CPModel, read_foreign(Request(file, "model")))
+    request = checked_request(path, "model", None, None, variable)
+    if archive_kind(request.path) is None:
+        return cast(CPModel, read_foreign(request))
+    request.check_no_variable()
+    return read_archive(request.path, "model", _build)
 
 
 def _build(header: dict[str, Any], arrays: Arrays) -> CPModel:

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -14,6 +15,8 @@ from gpucp.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_PACKED_SUFFIX = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
+
 
 def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fspath(path):
@@ -24,8 +27,8 @@ def as_path(path: object) -> Path:
 
 
 def suffix_before_gz(path: PathLike) -> str:
-    """In lower case: ".tns" for both `a.tns` and `A.TNS.GZ`."""
-    _, dot, suffix = as_path(path).name.lower().removesuffix(".gz").rpartition(".")
+    """In lower case, and before that of any compression: ".tns" for `a.tns`, `A.TNS.GZ` and `a.tns.xz`."""
+    _, dot, suffix = _PACKED_SUFFIX.sub("", as_path(path).name.lower()).rpartition(".")
     return dot + suffix if dot else ""
 
 

@@ -18,6 +18,7 @@ class Request:
     index_base: int | None = None
     shape: tuple[int, ...] | None = None
     processes: Processes = field(default_factory=Processes)  # Each is to get its own share of a list of entries.
+    variable: str | None = None
 
     def check_kind(self, found: str) -> None:
         if self.kind not in (None, found):
@@ -27,10 +28,21 @@ class Request:
         if self.shape not in (None, own):
             raise InputError(f"{self.path}: this file has its own shape, {own}, but {self.shape} was given.")
 
+    def check_no_variable(self) -> None:
+        if self.variable is not None:
+            raise InputError(
+                f"{self.path}: variable (--variable) chooses among the arrays of a .mat file or of numpy.savez, but "
+                "this file is neither."
+            )
 
-def checked_request(path: PathLike, kind: str | None, index_base: int | None, shape: Sequence[int] | None) -> Request:
+
+def checked_request(
+    path: PathLike, kind: str | None, index_base: int | None, shape: Sequence[int] | None, variable: str | None
+) -> Request:
     file = as_path(path)
     if index_base not in (None, 0, 1):
         raise InputError(f"index_base must be 0, 1 or None, not {index_base!r}.")
+    if not isinstance(variable, str | None):
+        raise InputError(f"variable must be a name, not {variable!r}.")
     base = None if index_base is None else int(index_base)
-    return Request(file, kind, base, None if shape is None else checked_shape(shape))
+    return Request(file, kind, base, None if shape is None else checked_shape(shape), variable=variable)

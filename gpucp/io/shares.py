@@ -25,7 +25,7 @@ def own_range(count: int, processes: Processes) -> slice:
 
 
 def own_body(lines: Lines, processes: Processes) -> Iterator[Piece]:
-    """Of the rest of the file. Where there is no way to the middle, as in gzip, all go through it and take turns."""
+    """Of the rest of the file. Where there is no way to the middle, as in gzip, all go through it in turns."""
     if processes.count == 1 or not is_plain(lines.path):
         return islice(lines.body(), processes.number, None, processes.count)
     with reading(lines.path) as file:
@@ -65,7 +65,7 @@ def check_shared(request: Request) -> None:
         raise InputError(f"{path}: several processes can't share a pipe. Save its content to a file first.")
     with reading(path) as file:
         facts = {"the file": f"{path.name} of {path.stat().st_size:,} bytes (CRC {zlib.crc32(file.read(4096)):08x})"}
-    asked = {"index_base": request.index_base, "shape": request.shape}
+    asked = {"index_base": request.index_base, "shape": request.shape, "variable": request.variable}
     request.processes.require_same(facts | asked, "To read a file of its own, a process passes no comm.")
 
 

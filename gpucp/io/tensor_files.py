@@ -17,27 +17,35 @@ from gpucp.tensor import SparseTensor, as_tensor
 
 
 def read_tensor(
-    path: PathLike, *, index_base: int | None = None, shape: Sequence[int] | None = None, comm: Any = None
+    path: PathLike,
+    *,
+    index_base: int | None = None,
+    shape: Sequence[int] | None = None,
+    variable: str | None = None,
+    comm: Any = None,
 ) -> SparseTensor:
     """Read a tensor. The content decides the format, not the name.
 
-    The formats are our labelled `.npz`, a dense `.npy`, MATLAB's `.mat`, and text, gzipped or not: FROSTT, Tensor
-    Toolbox (`sptensor`, `tensor`, `matrix`) and Matrix Market.
+    The formats are our labelled `.npz`, NumPy's `.npy` and `.npz`, SciPy's sparse `.npz`, MATLAB's `.mat`, and text:
+    FROSTT (also as CSV), Tensor Toolbox (`sptensor`, `tensor`, `matrix`) and Matrix Market. Each may be packed with
+    gzip, bzip2, xz, zstd or zip. `variable` chooses among several arrays in a `.mat` or an `.npz`.
 
     The file counts its indices from `index_base`. None means what the file declares, else 1, unless an index 0
     occurs: then the whole file is taken as 0-based, with a warning. Without a `shape`, given here or in the file, each
     mode ends at its largest index. Where a file has index numbers and no labels, those numbers become the labels.
+    If `shape` has a length for every field of a line, the lines have no values, and each stands for a 1.
 
     With `comm`, an mpi4py communicator, each of its processes gets a share of the entries, with the whole's shape and
     labels: the part that `decompose` takes.
     """
     with joined(comm) as processes:
-        request = replace(checked_request(path, "tensor", index_base, shape), processes=processes)
+        request = replace(checked_request(path, "tensor", index_base, shape, variable), processes=processes)
         if processes.count > 1:
             check_shared(request)
         if archive_kind(request.path) is None:
             tensor = cast(SparseTensor, read_foreign(request))
         else:
+            request.check_no_variable()
             tensor = read_archive(request.path, "tensor", partial(_build, processes))
             request.check_shape(tensor.shape)
         processes.gather(None)  # A Ctrl-C takes effect at an exchange.
@@ -47,8 +55,8 @@ def read_tensor(
 def write_tensor(X: Any, path: PathLike, *, index_base: int = 1) -> None:
     """Write `.npz`, which keeps labels and mode names, or text, which can't: FROSTT `.tns` or Toolbox `.sptensor`.
 
-    The suffix decides, and a further `.gz` compresses text. Text counts its indices from `index_base`. The file is
-    written whole or not at all.
+    The suffix decides, and a further `.gz`, `.bz2`, `.xz`, `.zst` or `.zip` compresses text. Text counts its indices
+    from `index_base`. The file is written whole or not at all.
     """
     if index_base not in (0, 1):
         raise InputError(f"index_base must be 0 or 1, not {index_base!r}.")

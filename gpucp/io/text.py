@@ -1,49 +1,41 @@
 """Text files as pieces of whole lines, whatever their compression, encoding and line ends."""
 
 import codecs
-import gzip
 import io
-import zlib
 from collections.abc import Generator, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from gpucp.errors import InputError
+from gpucp.io.compression import DamagedData, unpacked
 from gpucp.io.paths import reading
 
 PIECE_CHARACTERS = 2**23
 LONGEST_LINE = 2**23  # No less than a piece, so that only the line at a piece's end needs measuring.
 _FIRST_PIECE = 2**16
 
-_GZIP = b"\x1f\x8b"
 _OTHER_BINARIES = {
-    b"BZh": "bzip2 data; unpack it first",
-    b"\xfd7zXZ": "xz data; unpack it first",
-    b"\x28\xb5\x2f\xfd": "Zstandard data; unpack it first",
-    b"\x93NUMPY": "a NumPy array, which can't be read from a pipe or from inside gzip",
-    b"MATLAB 5.0 MAT": "a MATLAB file, which can't be read from a pipe or from inside gzip",
-    b"\x89HDF": "an HDF5 file, which can't be read",
-    b"PK\x03\x04": "a zip archive, which can't be read from a pipe or from inside gzip",
+    b"\x89HDF": "an HDF5 file that isn't MATLAB's. Read it with h5py, and save its array with numpy.save",
+    b"PAR1\x15": "a Parquet file. 'gpucp build' reads tables of events",
+    b"ARROW1\0\0": "an Arrow file. 'gpucp build' reads tables of events",
 }
 
 
-def pieces(path: Path) -> Generator[tuple[int, str], None, None]:
+def pieces(path: Path, content: io.BufferedReader) -> Generator[tuple[int, str], None, None]:
     """The number of each piece's first line, and its text. Every line, the last too, ends in a line feed."""
     line = 1
-    with reading(path) as file:
-        try:
-            data: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
-            for line, text in _decoded(path, data, _encoding(path, data.peek(16)), 1):
-                yield line, text
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            fault = "is cut off" if isinstance(error, EOFError) else f"is damaged ({error})"
-            raise InputError(f"{path}: the gzip data {fault}, near line {_readable_lines(path, line)}.") from None
+    try:
+        for line, text in _decoded(path, content, _encoding(path, content.peek(16)), 1):
+            yield line, text
+    except DamagedData as damage:
+        raise DamagedData(damage.name, damage.fault, f", near line {_readable_lines(path, line)}") from None
 
 
 def is_plain(path: Path) -> bool:
     """Whether its lines can be found among its bytes."""
-    with reading(path) as file:
-        return not file.peek(2).startswith(_GZIP) and _encoding(path, file.peek(16)) == "utf-8-sig"
+    with reading(path) as file, unpacked(file, str(path)) as content:
+        return content is file and _encoding(path, file.peek(16)) == "utf-8-sig"
 
 
 def pieces_between(path: Path, first: int, last: int, line: int) -> Iterator[tuple[int, str]]:
@@ -105,10 +97,7 @@ def _readable_lines(path: Path, at_least: int) -> int:
     """Count up to the damage in small steps; the piece that failed took its text with it."""
     line = 1
     if path.is_file():
-        try:
-            with gzip.open(path) as data:
-                while block := data.read1(4096):
-                    line += block.count(b"\n")
-        except (EOFError, zlib.error, OSError):
-            pass
+        with suppress(InputError), reading(path) as file, unpacked(file, str(path)) as content:
+            while block := content.read1(2**16):
+                line += block.count(b"\n")
     return max(line, at_least)

@@ -2,17 +2,20 @@
 
 import gzip
 import io
+import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, contextmanager
 from itertools import chain
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from gpucp.coordinates import smallest_shape
-from gpucp.errors import InputError
+from gpucp.errors import InputError, printable
+from gpucp.io.compression import library
 from gpucp.io.forks import fork_safe
 from gpucp.io.lines import HIGHEST_ORDER
 from gpucp.io.paths import PathLike, as_path, writing
@@ -54,10 +57,27 @@ def write_ktensor(model: CPModel, path: PathLike) -> None:
 def _write(path: PathLike, shape: tuple[int, ...], blocks: Iterable[bytes]) -> None:
     if len(shape) > HIGHEST_ORDER:
         raise InputError(f"{path}: text may have {HIGHEST_ORDER} modes at most, not {len(shape)}. Write .npz.")
-    compress = as_path(path).name.lower().endswith(".gz")
-    with writing(path) as file, gzip.GzipFile("", "wb", 6, file, mtime=0) if compress else nullcontext(file) as out:
+    with writing(path) as file, _packing(file, as_path(path)) as out:
         for block in blocks:
             out.write(block)
+
+
+@contextmanager
+def _packing(file: BinaryIO, path: Path) -> Iterator[Any]:
+    """As the suffix asks. No date is stored, so the same tensor gives the same bytes."""
+    with ExitStack() as stack:
+        match path.suffix.lower():
+            case ".gz":
+                yield stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
+            case ".zip":
+                (member := zipfile.ZipInfo(printable(path.stem))).compress_type = zipfile.ZIP_DEFLATED
+                archive = stack.enter_context(zipfile.ZipFile(file, "w"))
+                yield stack.enter_context(archive.open(member, "w", force_zip64=True))
+            case ".bz2" | ".xz" | ".zst" as suffix:
+                packing = {".bz2": "bzip2", ".xz": "xz", ".zst": "zstd"}[suffix]
+                yield stack.enter_context(library(packing, str(path)).open(file, "wb"))
+            case _:
+                yield file
 
 
 def _corners(tensor: SparseTensor) -> tuple[list[int], list[int]]:

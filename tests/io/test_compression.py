@@ -49,7 +49,7 @@ def test_joined_and_padded_streams_are_all_read(packing, cuts, padding):
 @pytest.mark.parametrize("packing", PACKINGS)
 def test_a_cut_file_is_refused(packing):
     data = PACKINGS[packing](TEXT)
-    with pytest.raises(InputError, match=f"^a: the {packing} data is cut off") as caught:
+    with pytest.raises(InputError, match=f"^a: the {packing} data is (damaged or )?cut off") as caught:
         content(data[: len(data) // 2])
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
 
@@ -75,9 +75,8 @@ def test_zstd_with_a_skipped_frame_and_a_long_window():
 
 def test_a_missing_zstd_library_is_named(monkeypatch):
     data = STREAMS["zstd"](TEXT)
-    monkeypatch.setitem(sys.modules, "backports", None)
-    monkeypatch.setitem(sys.modules, "compression", None)
-    with pytest.raises(InputError, match=r"pip install backports\.zstd"):
+    monkeypatch.setitem(sys.modules, zstd.__name__, None)
+    with pytest.raises(InputError, match=f"needs the module {zstd.__name__}"):
         content(data)
 
 

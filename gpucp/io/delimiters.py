@@ -1,0 +1,72 @@
+"""Lists of entries that were saved as CSV: the separator, a row of names, and the decimal comma."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from gpucp.errors import InputError
+from gpucp.io.lines import Line, Lines, Piece
+from gpucp.io.messages import quoted, warn
+
+_LINES_TO_LOOK_AT = 5  # Past a header of sizes or names.
+_NUMBER = r'\s*"?[-+.0-9eE]+"?\s*'
+_VALUE_NAME = re.compile(r"(val|value|count|weight|rating|amount|freq|frequency|total|entry|data)s?|[nvwx]|nnz", re.I)
+_TABLE_ADVICE = "'gpucp build' reads tables of events"
+_DECIMAL_MARKS = {mark: re.compile(rf"^[^#%/\n{mark}]*[{mark}]", re.MULTILINE) for mark in ".,"}
+
+
+def find_separator(lines: Lines) -> None:
+    """From then on, `lines` parts fields by it."""
+    if (first := lines.peek()) and re.fullmatch(r'"?sep=.?"?', "".join(first.fields)):  # A hint for Excel.
+        lines.take("the hint")
+    for skip in range(_LINES_TO_LOOK_AT):
+        if (line := lines.peek(skip)) is None:
+            return
+        # Two fields between spaces that hold a comma each are numbers with a decimal comma.
+        for mark in ";|,":
+            if re.match(rf"{_NUMBER}[{mark}]{_NUMBER}([{mark}]|$)", line.text.lstrip("\ufeff")):
+                return lines.part_at(mark)
+
+
+def take_names(lines: Lines, modes: int | None) -> list[str] | None:
+    """The names of the modes, from a first row of names. Its last must show that it is a value, unless `modes` does."""
+    if (first := lines.peek()) is None:
+        return None
+    if lines.separator and first.fields == list(map(str, range(len(first.fields)))):
+        warn(
+            f"{lines.path}, line {first.number}: this is read as an entry, but it could be the numbers that pandas "
+            "gives its columns. If so, put a # before it."
+        )
+    if len(first.fields) < 2 or not all(re.match(r'"?[^\W\d]|$', field) for field in first.fields):
+        return None
+    names, second = [field.strip('"') for field in first.fields], lines.peek(1)
+    if not names[0]:
+        _refuse_table(first, "the first column has no name, so it may hold row numbers: save the file without it")
+    if second is None or len(second.fields) != len(names):
+        _refuse_table(first, "this is neither an entry nor a name for each column; a title needs a # before it")
+    valued = bool(_VALUE_NAME.fullmatch(names[-1]))
+    if not valued and modes not in (len(names), len(names) - 1):
+        _refuse_table(
+            first, f"{quoted(names[-1])} may be a value or an index: pass shape (--shape), or name that column value"
+        )
+    lines.take("the names")
+    return names[: modes or -1]
+
+
+def _refuse_table(line: Line, fault: str) -> None:
+    line.refuse(f"{fault} (found {quoted(line.text.strip())}; {_TABLE_ADVICE})")
+
+
+def with_decimal_points(path: Path, pieces: Iterator[Piece]) -> Iterator[Piece]:
+    """Between semicolons a comma is the decimal mark. In a file with both, one of them would group thousands."""
+    seen: dict[str, int] = {}
+    for first_line, text in pieces:
+        for mark, pattern in _DECIMAL_MARKS.items():
+            if mark not in seen and mark in text and (found := pattern.search(text)):
+                seen[mark] = first_line + text.count("\n", 0, found.start())
+        if len(seen) > 1:
+            raise InputError(
+                f"{path}, line {max(seen.values())}: there is a comma in line {seen[',']} and a point in line "
+                f"{seen['.']}, so the decimal mark is unclear. Save the numbers without a mark for thousands."
+            )
+        yield first_line, text.replace(",", ".")
