@@ -24,14 +24,14 @@ def handling(number: signal.Signals, handler: Callable[[], None]) -> Iterator[No
 
 
 @contextmanager
-def deferred() -> Iterator[None]:
-    """The Python handlers of Ctrl-C and SIGTERM run only once the block is over."""
+def deferred() -> Iterator[list[int]]:
+    """The Python handlers of Ctrl-C and SIGTERM run only once the block is over. It gets the list of arrivals."""
     main = threading.current_thread() is threading.main_thread()
     numbers = [number for number in (signal.SIGINT, signal.SIGTERM) if main and callable(signal.getsignal(number))]
     arrived: list[int] = []
     handlers = {number: signal.signal(number, lambda own, _: arrived.append(own)) for number in numbers}
     try:
-        yield
+        yield arrived
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)

@@ -2,12 +2,15 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tracemalloc
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 
@@ -103,9 +106,9 @@ def install(tmp_path):
     (folder / "probe.py").write_text("from .part import part\ndef probe(x): return part(x)\n")
     (folder / "part.py").write_text("from .compiling import helper\n@helper\ndef part(x): return x + 1\n")
 
-    def run(**settings):
+    def run(before="", **settings):
         environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | settings
-        command = [sys.executable, "-B", "-c", KERNEL]
+        command = [sys.executable, "-B", "-c", before + KERNEL]
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
     return folder, run
@@ -165,6 +168,53 @@ def test_a_damaged_cache_is_compiled_again_and_replaced(install):
     for file in folder.glob("__pycache__/probe*"):
         file.write_bytes(file.read_bytes()[:40])
     assert (run(), run()) == (["1.0", "0"], ["1.0", "1"])
+    # Damage to the machine code leaves the pickle around it whole.
+    (file,) = folder.glob("__pycache__/probe*.nbc")
+    content = file.read_bytes()
+    file.write_bytes(content[:300] + b"\xff" * 400 + content[700:])
+    assert run() == ["1.0", "0"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "removal",
+    [
+        "del numba.core.runtime.rtsys",
+        "del numba.core.cpu.CPUTargetOptions, numba.core.event; sys.modules['numba.core.event'] = None",
+        "from numba.core.caching import Cache; Cache.load_overload = Cache._load_overload; del Cache._load_overload",
+    ],
+)
+def test_a_numba_without_a_private_part_still_compiles_and_caches(install, removal):
+    _, run = install
+    compiler = "import sys, numba; numba.njit(lambda: 0)(); numba.core.registry.cpu_target.target_context.refresh()"
+    assert [run(f"{compiler}; {removal}") for _ in range(2)] == [["1.0", "0"], ["1.0", "1"]]
+
+
+@pytest.mark.parametrize("stops", [True, False])
+def test_ctrl_c_is_not_lost_where_the_compiler_swallows_errors(monkeypatch, stops):
+    class Finalizer:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    def handle(*_):
+        handled.append(1)
+        if stops:
+            raise KeyboardInterrupt
+
+    def compile_it(named, signature):
+        if not handled:
+            Finalizer()
+        compiled.append(numba.njit([signature])(named))
+        return compiled[-1]
+
+    handled, compiled, before = [], [], signal.signal(signal.SIGINT, handle)
+    monkeypatch.setattr(compiling, "_through_cache", compile_it)
+    try:
+        with pytest.raises(KeyboardInterrupt) if stops else nullcontext():
+            assert compiling.compile_kernel(lambda x: x + 1, (numba.float64,), "test")(1) == 2
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert (len(handled), len(compiled)) == (1, 0 if stops else 1)
 
 
 def test_an_install_that_cannot_be_written_uses_the_users_cache_or_none(install, tmp_path):
