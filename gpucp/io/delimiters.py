@@ -11,6 +11,7 @@ from gpucp.io.messages import quoted, warn
 _LINES_TO_LOOK_AT = 5  # Past a header of sizes or names.
 _NUMBER = r'\s*"?[-+.0-9eE]+"?\s*'
 _VALUE_NAME = re.compile(r"(val|value|count|weight|rating|amount|freq|frequency|total|entry|data)s?|[nvwx]|nnz", re.I)
+_DECIMAL_COMMA = re.compile(r"\d,(\d\d?|\d{4,})(?![\d,])")  # With three digits it could group thousands.
 _TABLE_ADVICE = "'gpucp build' reads tables of events"
 _DECIMAL_MARKS = {mark: re.compile(rf"^[^#%/\n{mark}]*[{mark}]", re.MULTILINE) for mark in ".,"}
 
@@ -19,13 +20,15 @@ def find_separator(lines: Lines) -> None:
     """From then on, `lines` parts fields by it."""
     if (first := lines.peek()) and re.fullmatch(r'"?sep=.?"?', "".join(first.fields)):  # A hint for Excel.
         lines.take("the hint")
-    for skip in range(_LINES_TO_LOOK_AT):
-        if (line := lines.peek(skip)) is None:
-            return
-        # Two fields between spaces that hold a comma each are numbers with a decimal comma.
-        for mark in ";|,":
-            if re.match(rf"{_NUMBER}[{mark}]{_NUMBER}([{mark}]|$)", line.text.lstrip("\ufeff")):
-                return lines.part_at(mark)
+    texts = [line.text.lstrip("\ufeff") for skip in range(_LINES_TO_LOOK_AT) if (line := lines.peek(skip))]
+    for mark in ";|,":
+        if any(re.match(rf"{_NUMBER}[{mark}]{_NUMBER}([{mark}]|$)", text) for text in texts):
+            return lines.part_at(mark, "," if mark == ";" else ".")
+    # Tabs are plain white space, unless a spreadsheet has added its quotes or its decimal comma.
+    rows = [text for text in texts if re.match(rf"{_NUMBER}\t", text) and "#" not in text]
+    decimal = "," if any(_DECIMAL_COMMA.search(row) for row in rows) else "."
+    if decimal == "," or any('"' in row for row in rows):
+        lines.part_at("\t", decimal)
 
 
 def take_names(lines: Lines, modes: int | None) -> list[str] | None:
@@ -43,8 +46,12 @@ def take_names(lines: Lines, modes: int | None) -> list[str] | None:
     if not names[0]:
         _refuse_table(first, "the first column has no name, so it may hold row numbers: save the file without it")
     if second is None or len(second.fields) != len(names):
-        _refuse_table(first, "this is neither an entry nor a name for each column; a title needs a # before it")
+        _refuse_table(
+            first, "this is neither an entry nor a name for each field of the next line; a title needs a # before it"
+        )
     valued = bool(_VALUE_NAME.fullmatch(names[-1]))
+    if not valued and (early := [name for name in names if len(name) > 1 and _VALUE_NAME.fullmatch(name)]):
+        _refuse_table(first, f"the values must come last, but {quoted(early[0])} doesn't")
     if not valued and modes not in (len(names), len(names) - 1):
         _refuse_table(
             first, f"{quoted(names[-1])} may be a value or an index: pass shape (--shape), or name that column value"
@@ -58,7 +65,7 @@ def _refuse_table(line: Line, fault: str) -> None:
 
 
 def with_decimal_points(path: Path, pieces: Iterator[Piece]) -> Iterator[Piece]:
-    """Between semicolons a comma is the decimal mark. In a file with both, one of them would group thousands."""
+    """For a file with decimal commas. If it has points too, one of them would group thousands."""
     seen: dict[str, int] = {}
     for first_line, text in pieces:
         for mark, pattern in _DECIMAL_MARKS.items():

@@ -52,6 +52,8 @@ def _read_undeclared(request: Request, lines: Lines, first: Line, names: list[st
             f"{request.path}, line {first.number}: this is read as an entry, but it could be the shape and the number "
             "of entries. If so, put a # before it, and pass shape (--shape)."
         )
+    if first.is_whole and lines.separator and first.text.rstrip(' "').endswith(lines.separator) and speaks:
+        warn(f"{request.path}, line {first.number}: the last column is empty, so the one before is read as the values.")
     last = LastField.of(parts) if speaks and not request.shape and not names else None
     tensor = assemble(request, Header(names=names), parts)
     if last and last.looks_like_index(tensor):
@@ -64,7 +66,7 @@ def _read_undeclared(request: Request, lines: Lines, first: Line, names: list[st
 
 def _body(request: Request, lines: Lines) -> Iterator[Piece]:
     pieces = own_body(lines, request.processes)
-    return with_decimal_points(request.path, pieces) if lines.separator == ";" else pieces
+    return with_decimal_points(request.path, pieces) if lines.decimal == "," else pieces
 
 
 def _lines_have(lines: Lines, fields: int) -> bool:

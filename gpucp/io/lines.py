@@ -70,13 +70,14 @@ class Lines:
     def __init__(self, path: Path, pieces: Iterator[Piece]) -> None:
         self.path = path
         self.separator: str | None = None  # None is any run of white space.
+        self.decimal = "."
         self._pieces = pieces
         self._text, self._offset, self._number = "", 0, 1
         self._ahead: list[Line] = []
 
-    def part_at(self, separator: str) -> None:
+    def part_at(self, separator: str, decimal: str) -> None:
         self._put_back()
-        self.separator = separator
+        self.separator, self.decimal = separator, decimal
 
     def peek(self, skip: int = 0) -> Line | None:
         while len(self._ahead) <= skip:

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +16,8 @@ PIECE_CHARACTERS = 2**23
 LONGEST_LINE = 2**23  # No less than a piece, so that only the line at a piece's end needs measuring.
 _FIRST_PIECE = 2**16
 
+# What spreadsheets and Microsoft's C library write for a failed number. It must not pass for a comment.
+_FAILED_NUMBER = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|NV\b|WERT!|(?<=1\.#)(INF|IND|[QS]NAN))")
 _OTHER_BINARIES = {
     b"\x89HDF": "an HDF5 file that isn't MATLAB's. Read it with h5py, and save its array with numpy.save",
     b"PAR1\x15": "a Parquet file. 'gpucp build' reads tables of events",
@@ -65,8 +68,17 @@ def _decoded(path: Path, data: Any, encoding: str, line: int) -> Iterator[tuple[
     with io.TextIOWrapper(data, encoding, errors="replace") as stream:
         while text := stream.read(size):
             text += "" if text.endswith("\n") else _rest_of_line(path, line, text, stream)
+            _check_failed_numbers(path, line, text)
             yield line, text
             line, size = line + text.count("\n"), PIECE_CHARACTERS
+
+
+def _check_failed_numbers(path: Path, first_line: int, piece: str) -> None:
+    for found in _FAILED_NUMBER.finditer(piece) if "#" in piece else ():
+        before = piece[piece.rfind("\n", 0, found.start()) + 1 : found.start()]
+        if not re.search("[#%/]", before):
+            line = first_line + piece.count("\n", 0, found.start())
+            raise InputError(f"{path}, line {line}: {found[0]!r} stands where a number should be.")
 
 
 def _rest_of_line(path: Path, first_line: int, piece: str, stream: io.TextIOBase) -> str:

@@ -35,6 +35,9 @@ def text(rows, **options):
         "sep=;\n" + COMMAS.replace(",", ";").replace(".", ","),
         ",,,\n" + COMMAS.replace("\n", ",,\r\n,,,\r\n"),
         "".join('"' + line.replace(",", '","') + '"\n' for line in COMMAS.split()),
+        COMMAS.replace(",", "\t").replace(".", ","),
+        "".join('"' + line.replace(",", '"\t"') + '"\n' for line in COMMAS.split()),
+        "# Cells with #N/A were left out.\n" + COMMAS,
         "3,,,\n3,3,2,\n" + COMMAS,
         "i,j,k,value\n" + COMMAS,
         "i j k value\n" + COMMAS.replace(",", " "),
@@ -62,14 +65,23 @@ def test_a_row_of_names_gives_the_modes_theirs(read):
         (COMMAS + '1,1,1,"1,000"\n', "line 4: 5 fields"),
         ("1;1;1.000\n2;2;2,5\n", "line 2: .* the decimal mark is unclear"),
         (",i,j,value\n0,1,1,5\n1,2,2,5\n", "line 1: the first column has no name"),
-        ("i,j,value\n1,1,1,5\n2,2,2,5\n", "line 1: this is neither an entry nor a name for each column"),
+        ("i,j,value\n1,1,1,5\n2,2,2,5\n", "line 1: this is neither an entry nor a name for each field"),
         ("src,dst,port\n1,2,80\n", "line 1: 'port' may be a value or an index.*gpucp build"),
+        ("count,i,j\n1,2,3\n", "line 1: the values must come last"),
+        ("1\t1\t1,000\n", "line 1: the value '1,000' is not a number"),
+        ("3,3,2,#N/A\n" + COMMAS, "line 1: '#N/A' stands where a number should be"),
+        ("1 1 2\n1 2 -1.#IND00\n", "line 2: '#IND' stands where"),
         ("1 2\n3 4\n", "line 1: .*pairs without values need shape"),
     ],
 )
 def test_what_could_be_misread_is_refused(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+def test_an_empty_column_of_values_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="line 1: the last column is empty"):
+        read("1,1,2,\n2,3,1,\n")
 
 
 def test_the_column_numbers_of_pandas_are_pointed_out(read):
