@@ -5,6 +5,7 @@ import argparse
 from gpucp import CPModel, InputError, write_tensor
 from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import print_json
+from gpucp.cli.saving import check_output, is_same_file
 from gpucp.errors import printable, shape_text
 from gpucp.io.any_file import read_tensor_or_model
 from gpucp.io.paths import as_path, check_writable, suffix_before_gz
@@ -29,13 +30,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     source, output = as_path(arguments.file), as_path(arguments.output)
     check_writable(arguments.output)
-    if source.exists() and output.exists() and output.samefile(source):
+    if is_same_file(output, source):
         raise InputError(f"{output}: this would overwrite the file that is being converted. Choose another name.")
     content = read_tensor_or_model(source, **reading_options(arguments))
     if isinstance(content, CPModel):
         _write_model(content, arguments.output)
         kind, size, text = "model", {"rank": content.rank}, f"rank {content.rank}"
     else:
+        check_output(output, "tensor", {})
         write_tensor(content, output, index_base=arguments.output_index_base)
         kind, size, text = "tensor", {"nnz": content.nnz}, f"nonzeros {content.nnz:,}"
     if arguments.json:
@@ -47,10 +49,12 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _write_model(model: CPModel, output: str) -> None:
     if output.lower().endswith(".csv"):
-        model.to_csv(output)
+        kind, write = "table of factors", model.to_csv
     elif suffix_before_gz(output) in (".ktensor", ".ktns"):
-        model.to_ktensor(output)
+        kind, write = "model", model.to_ktensor
     elif output.lower().endswith(".npz"):
-        model.save(output)
+        kind, write = "model", model.save
     else:
         raise InputError(f"{output}: the name must end in .npz, .ktensor, .ktns or .csv, to say how to write a model.")
+    check_output(output, kind, {})
+    write(output)

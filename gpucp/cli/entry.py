@@ -1,9 +1,6 @@
 """Dispatch, and how errors and warnings reach the terminal."""
 
 import argparse
-import io
-import os
-import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -11,6 +8,7 @@ from typing import Any, NoReturn
 import gpucp
 from gpucp.cli import backtrack, build, compare, convert, demo, doctor, fit, info, rank, report, score
 from gpucp.cli.output import REPORTED, complain, failure
+from gpucp.cli.streams import checked_stdout
 from gpucp.errors import InputError
 
 _BROKEN_PIPE = 141
@@ -39,19 +37,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # A label must not fail on a narrow code page.
     try:
-        with warnings.catch_warnings():
+        with checked_stdout(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
             arguments = _parser().parse_args(argv)
             status: int = arguments.run(arguments)
-        sys.stdout.flush()
     except REPORTED as error:
         status, message = failure(error)
         complain(message)
-    except BrokenPipeError:
-        # The reader has gone, as `head` does. Keep Python's last flush from complaining of it too.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # The reader has gone, as `head` does.
         return _BROKEN_PIPE
     return status

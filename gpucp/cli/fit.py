@@ -3,22 +3,24 @@
 import argparse
 import os
 import warnings
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 from gpucp import InputError, Result, decompose, load_model, read_tensor
 from gpucp.backends.devices import DEVICES
 from gpucp.cli.options import add_reading_options, reading_options
-from gpucp.cli.output import REPORTED, exit_status, failure, print_json, result_facts
+from gpucp.cli.output import REPORTED, exit_status, failure, print_result, result_facts
+from gpucp.cli.saving import check_output, is_same_file, saving
 from gpucp.errors import printable, whole_number
 from gpucp.fitting.checks import METHODS
 from gpucp.fitting.decompose import MAX_ITER, TOL
 from gpucp.fitting.spreading import SPREADS, split
-from gpucp.io.paths import as_path, check_writable, suffix_before_gz
+from gpucp.io.paths import PathLike, as_path, suffix_before_gz
 from gpucp.io.request import Request
 from gpucp.io.shares import check_shared
 from gpucp.losses import COMPILED
 from gpucp.processes import Processes, joined, world
+from gpucp.processes.signals import deferred
 from gpucp.solvers import ALS, DGN, QNR
 
 SUMMARY = "Decompose a tensor file and save the model."
@@ -78,7 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _fit(arguments: argparse.Namespace, processes: Processes) -> Result:
     if arguments.output is not None and processes.number == 0:
-        _check_output(arguments.output, as_path(arguments.tensor), arguments.checkpoint)
+        _check_output(arguments)
     init = "random" if arguments.init == "random" else load_model(arguments.init)
     given = {name: value for name in _KEYWORDS if (value := getattr(arguments, name)) is not None}
     if arguments.ridge is not None:
@@ -92,14 +94,16 @@ def _fit(arguments: argparse.Namespace, processes: Processes) -> Result:
 
 
 def _deliver(arguments: argparse.Namespace, result: Result) -> None:
-    if arguments.output is not None:
-        result.model.save(arguments.output)
-    if arguments.json:
-        print_json({**result_facts(result), "output": arguments.output})
-    elif arguments.output is None:
-        print(f"{result}\n\n{result.model.describe()}")
-    else:
-        print(f"{result}\n  saved      {printable(arguments.output)} ('gpucp info' shows its components)")
+    def save(path: PathLike) -> None:
+        with suppress(KeyboardInterrupt), deferred():  # There is nothing left to stop, and the whole fit to lose.
+            result.model.save(path)
+
+    with saving(arguments.output, "model", save) as place:
+        if place is None:
+            text = f"{result}\n\n{result.model.describe()}"
+        else:
+            text = f"{result}\n  saved      {printable(place)} ('gpucp info' shows its components)"
+        print_result(text, {**result_facts(result), "output": place} if arguments.json else None)
 
 
 def _with_ridge(method: str | None, ridge: float) -> ALS | QNR | DGN:
@@ -109,13 +113,13 @@ def _with_ridge(method: str | None, ridge: float) -> ALS | QNR | DGN:
     raise InputError("--ridge is for least squares, and needs --method als, qnr or dgn.")
 
 
-def _check_output(output: str, tensor: Path, checkpoint: str | None) -> None:
-    check_writable(output)
-    path = as_path(output)
-    if path.exists() and tensor.exists() and path.samefile(tensor):
-        raise InputError(f"{path}: the model would overwrite the tensor that it is fitted to. Choose another name.")
+def _check_output(arguments: argparse.Namespace) -> None:
+    path, checkpoint = as_path(arguments.output), arguments.checkpoint
     if checkpoint is not None and os.path.realpath(path) == os.path.realpath(as_path(checkpoint)):
         raise InputError(f"{path}: the model would overwrite the checkpoint. Give them different names.")
+    check_output(arguments.output, "model", {arguments.tensor: "the tensor that it is fitted to"})
+    if arguments.init != "random" and is_same_file(path, arguments.init):
+        warnings.warn(f"{path}: the new model will replace the one that it starts from.", stacklevel=1)
     if suffix_before_gz(path) in _OTHER_FORMATS:
         warnings.warn(
             f"{path} will be a .npz archive, in spite of its name. 'gpucp convert' makes .csv or .ktensor from it.",

@@ -2,11 +2,11 @@
 
 import json
 import math
-import sys
 from dataclasses import asdict
 from typing import Any
 
 from gpucp import Result
+from gpucp.cli.streams import OutputLost, tell
 from gpucp.errors import InputError, ProcessError, printable
 
 INTERRUPTED = 130
@@ -23,11 +23,23 @@ def failure(error: BaseException) -> tuple[int, str]:
 
 
 def complain(message: str) -> None:
-    print(f"gpucp: {printable(message)}", file=sys.stderr)
+    tell(f"gpucp: {printable(message)}")
 
 
 def print_json(facts: dict[str, Any]) -> None:
     print(json.dumps(_without_infinities(facts), indent=2, allow_nan=False))
+
+
+def print_result(text: str, facts: dict[str, Any] | None) -> None:
+    """Of long work: the facts as JSON if there are any, else the text. That goes to stderr if stdout is full."""
+    try:
+        if facts is None:
+            print(text)
+        else:
+            print_json(facts)
+    except OutputLost:
+        tell(text)
+        raise
 
 
 def _without_infinities(value: Any) -> Any:

@@ -8,9 +8,10 @@ from gpucp import InputError, choose_rank, read_tensor
 from gpucp.analysis.ranks.choosing import STARTS, TOL
 from gpucp.analysis.ranks.result import RankChoice
 from gpucp.cli.options import add_reading_options, reading_options
-from gpucp.cli.output import print_json
+from gpucp.cli.output import print_result
+from gpucp.cli.saving import check_output, saving
 from gpucp.errors import printable
-from gpucp.io.paths import as_path, check_writable, writing
+from gpucp.io.paths import PathLike, as_path, writing
 
 SUMMARY = "Fit a tensor file at several ranks, and recommend one."
 
@@ -38,25 +39,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    picture = None if arguments.plot is None else _checked_format(arguments.plot)
+    picture = None if arguments.plot is None else _checked_format(arguments.plot, arguments.tensor)
     given = {name: value for name in _KEYWORDS if (value := getattr(arguments, name)) is not None}
     tensor = read_tensor(arguments.tensor, **reading_options(arguments))
     choice = choose_rank(tensor, arguments.ranks, **given)
-    if picture:
-        with writing(arguments.plot) as file:
+
+    def save(path: PathLike) -> None:
+        with writing(path) as file:
             choice.plot().savefig(file, format=picture, dpi=150)
-    if arguments.json:
-        print_json({**_facts(choice), "plot": arguments.plot})
-    else:
-        print(f"{choice}\nSaved the plot as {printable(arguments.plot)}" if picture else choice)
+
+    with saving(arguments.plot, "plot", save) as place:
+        text = f"{choice}\nSaved the plot as {printable(place)}" if place else str(choice)
+        print_result(text, {**_facts(choice), "plot": place} if arguments.json else None)
     return 0
 
 
-def _checked_format(plot: str) -> str:
+def _checked_format(plot: str, tensor: str) -> str:
     """Before the fits, which may take long."""
     if (suffix := as_path(plot).suffix.lower()) not in _PICTURES:
         raise InputError(f"{plot}: a plot's name must end in one of {', '.join(_PICTURES)}.")
-    check_writable(plot)
+    check_output(plot, "picture", {tensor: "the tensor"})
     return suffix[1:]
 
 

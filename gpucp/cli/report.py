@@ -2,11 +2,11 @@
 
 import argparse
 
-from gpucp import InputError, load_model, read_tensor, write_report
+from gpucp import load_model, read_tensor, write_report
 from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import print_json
+from gpucp.cli.saving import check_output
 from gpucp.errors import printable
-from gpucp.io.paths import as_path, check_writable
 
 SUMMARY = "Write a model's components as one HTML page that works offline."
 
@@ -20,7 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    _check_output(arguments)
+    inputs = {path: f"the {kind}" for kind in ("model", "tensor") if (path := getattr(arguments, kind)) is not None}
+    check_output(arguments.output, "page", inputs)
     model, tensor = load_model(arguments.model), None
     if arguments.tensor is not None:
         tensor = read_tensor(arguments.tensor, **reading_options(arguments))
@@ -30,12 +31,3 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         print(f"Wrote {printable(arguments.output)}. Open it in a browser.")
     return 0
-
-
-def _check_output(arguments: argparse.Namespace) -> None:
-    check_writable(arguments.output)
-    output = as_path(arguments.output)
-    for kind in ("model", "tensor"):
-        given = getattr(arguments, kind)
-        if given is not None and output.exists() and as_path(given).exists() and output.samefile(as_path(given)):
-            raise InputError(f"{output}: the report would overwrite the {kind}. Choose another name.")

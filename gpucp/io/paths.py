@@ -1,17 +1,15 @@
 """Opening files with errors that name them, and writing them whole or not at all."""
 
-import hashlib
 import os
 import re
-import secrets
-import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from io import BufferedReader
 from pathlib import Path
 from typing import BinaryIO
 
 from gpucp.errors import InputError
+from gpucp.io.drafts import Draft, draft_of, remove_abandoned
 
 PathLike = str | os.PathLike[str]
 
@@ -44,14 +42,9 @@ def reading(path: Path) -> Iterator[BufferedReader]:
 @contextmanager
 def writing(path: PathLike) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is complete and on disk."""
-    with _draft(path) as (draft, target):
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(OSError):
-            shutil.copymode(target, draft)
-        draft.replace(target)
+    with _draft(path) as draft:
+        yield draft.file
+        draft.publish()
 
 
 def check_writable(path: PathLike) -> None:
@@ -62,31 +55,19 @@ def check_writable(path: PathLike) -> None:
 
 def remove_drafts(path: PathLike) -> None:
     """What writers of `path` left behind when they were killed."""
-    target = Path(os.path.realpath(as_path(path)))
-    with suppress(OSError):
-        for draft in target.parent.glob(f"{_draft_prefix(target)}*.tmp"):
-            draft.unlink()
-
-
-def _draft_prefix(target: Path) -> str:
-    """The target's own name may leave no room for more."""
-    return f".gpucp-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}-"
+    remove_abandoned(Path(os.path.realpath(as_path(path))))
 
 
 @contextmanager
-def _draft(given: PathLike) -> Iterator[tuple[Path, Path]]:
-    """A new empty file beside the target. The target is what a symbolic link points to, so the link survives."""
+def _draft(given: PathLike) -> Iterator[Draft]:
+    """The target is what a symbolic link points to, so the link survives."""
     path = as_path(given)
-    target = Path(os.path.realpath(path))
-    draft = target.parent / f"{_draft_prefix(target)}{secrets.token_hex(6)}.tmp"
     try:
+        target = Path(os.path.realpath(path))
         if fault := _fault(target, os.fspath(given)):
             raise InputError(f"{path}: can't be written: {fault}.")
-        draft.touch(exist_ok=False)
-        try:
-            yield draft, target
-        finally:
-            draft.unlink(missing_ok=True)
+        with draft_of(target) as draft:
+            yield draft
     except OSError as error:
         raise InputError(f"{path}: can't be written: {error.strerror or error}.") from None
 
