@@ -55,7 +55,7 @@ def archive_kind(path: Path) -> str | None:
     with reading(path) as file, unpacked(file, str(path)) as content:
         if not content.peek().startswith(b"PK\x03\x04"):
             return None
-        return _using(content, path, "NumPy", lambda archive: _kind(path, archive) if is_ours(archive) else None)
+        return _using(content, path, ".npz", lambda archive: _kind(path, archive) if is_ours(archive) else None)
 
 
 def read_archive(path: Path, kind: str, build: Callable[[dict[str, Any], Arrays], Content]) -> Content:

@@ -20,6 +20,7 @@ from gpucp.io.paths import reading
 
 _START_BYTES = 512  # Enough for every mark below.
 _PACKED_BYTES, _UNPACKED_BYTES = 2**16, 2**20  # The most that one step takes in and gives out.
+_FIRST_ZIP_NAME = 30  # Where it starts.
 _MOST_LAYERS = 4  # An archive can be made to hold itself.
 _MARKS = {
     "gzip": rb"\x1f\x8b",
@@ -118,6 +119,8 @@ def _content(file: io.BufferedReader, name: str, packing: str, cleanup: ExitStac
 
 
 def _zip_member(file: io.BufferedReader, name: str, cleanup: ExitStack) -> IO[bytes] | None:
+    if file.peek().startswith(b"format.npy", _FIRST_ZIP_NAME):  # One of ours, which needs no closer look.
+        return None
     if not zipfile.is_zipfile(file):  # The table of contents comes last.
         raise DamagedData(name, "the zip data is damaged or cut off")
     archive = cleanup.enter_context(zipfile.ZipFile(file))

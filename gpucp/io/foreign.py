@@ -1,7 +1,6 @@
 """Files of other programs: telling their format from their first bytes or their first line."""
 
 import re
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,6 @@ from gpucp.io.compression import on_disk, unpacked
 from gpucp.io.forks import in_fresh_interpreter, polars_is_lost, require_polars
 from gpucp.io.lines import MATRIX_MARKET, Lines
 from gpucp.io.npy import read_npy
-from gpucp.io.npz import read_npz
 from gpucp.io.paths import reading
 from gpucp.io.request import Request
 from gpucp.io.shares import own_part
@@ -41,7 +39,7 @@ def read_foreign(request: Request) -> Content:
     with reading(path) as file, unpacked(file, str(path)) as content:
         if binary := binary_format(content.peek()):
             with on_disk(content, path) as plain:
-                return _BINARY_READERS[binary](request, plain)
+                return _read_binary(request, plain, binary)
         request.check_no_variable()
         if polars_is_lost() and path.is_file() and request.processes.count == 1:
             return cast(Content, in_fresh_interpreter(read_foreign, request))
@@ -55,15 +53,16 @@ def binary_format(start: bytes) -> str | None:
     return next((name for name, mark in _BINARY_MARKS.items() if re.match(mark, start, re.DOTALL)), None)
 
 
-def _read_matlab(request: Request, plain: Path) -> Content:
+def _read_binary(request: Request, plain: Path, binary: str) -> Content:
+    if binary == "npy":
+        return read_npy(request, plain)
+    if binary == "npz":
+        from gpucp.io.npz import read_npz
+
+        return read_npz(request, plain)
     from gpucp.io.matlab import read_matlab  # SciPy is slow to import.
 
     return read_matlab(request, plain)
-
-
-_BINARY_READERS: dict[str, Callable[[Request, Path], Content]] = {
-    "npy": read_npy, "npz": read_npz, "mat": _read_matlab, "mat4": _read_matlab,
-}  # fmt: skip
 
 
 def _is_list_of_entries(path: Path) -> bool:

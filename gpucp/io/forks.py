@@ -7,7 +7,6 @@ them for ever. Work that takes and gives no Polars objects is then done by a fre
 import os
 import pickle
 import re
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -114,10 +113,12 @@ def _load(path: Path) -> Any:
 
 def in_fresh_interpreter(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
     """Not through `multiprocessing`, which lets the workers of a pool have no children."""
+    import subprocess  # Few need it, and `import gpucp` would wait for it.
+
     try:
         with tempfile.TemporaryDirectory(prefix="gpucp-") as folder:  # Only its owner can enter it.
             _store((function, arguments, keywords), mailbox := Path(folder, "call"))
-            command = [sys.executable, "-c", _SERVE, mailbox, *map(str, sys.path)]
+            command = [sys.executable, "-c", _SERVE, str(mailbox), *map(str, sys.path)]
             if status := subprocess.run(command, stderr=subprocess.DEVNULL, check=False).returncode:
                 raise ChildProcessError(f"it ended with status {status}")
             outcome, error, remarks = _load(mailbox)
