@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from gpucp.errors import InputError
+from gpucp.periods import Periods
 
 Labels = tuple[Sequence[Any], ...]
 
+_SECOND = dt.timedelta(seconds=1)
 _PLAIN = (bool, int, float, str)
 # A datetime is also a date, so it comes first.
 _CALENDAR: dict[str, Any] = {"datetime": dt.datetime, "date": dt.date, "time": dt.time}
@@ -22,9 +24,9 @@ def checked_labels(labels: Iterable[Iterable[Any] | None] | None, shape: tuple[i
     checked: list[Sequence[Any]] = []
     for mode, (given, size) in enumerate(zip(per_mode, shape, strict=True)):
         own: Sequence[Any] = range(size) if given is None else given
-        if not isinstance(own, range):
+        if not isinstance(own, range | Periods):
             own = tuple(_listed(f"The labels of mode {mode}", own))
-            if not set(map(type, own)) <= _STORABLE:  # A time axis may have millions.
+            if not set(map(type, own)) <= _STORABLE:  # There may be millions.
                 own = tuple(map(_storable, own))
         if len(own) != size:
             raise InputError(f"Mode {mode} has length {size} but {len(own)} labels.")
@@ -74,14 +76,37 @@ def label_key(label: Any) -> Hashable:
 
 
 def labels_to_json(labels: Labels) -> list[Any]:
-    return [
-        {"range": [own.start, own.stop, own.step]} if isinstance(own, range) else list(map(_encode, own))
-        for own in labels
-    ]
+    return list(map(_mode_to_json, labels))
 
 
 def labels_from_json(stored: list[Any]) -> Labels:
-    return tuple(range(*own["range"]) if isinstance(own, dict) else tuple(map(_decode, own)) for own in stored)
+    return tuple(map(_mode_from_json, stored))
+
+
+def holds_periods(stored: list[Any]) -> bool:
+    """The first version of our files has no way to write those."""
+    return any(isinstance(own, dict) and "periods" in own for own in stored)
+
+
+def _mode_to_json(own: Sequence[Any]) -> Any:
+    if isinstance(own, range):
+        return {"range": [own.start, own.stop, own.step]}
+    if isinstance(own, Periods):
+        facts = {"first": _encode(own.first), "seconds": own.step // _SECOND, "count": own.times}
+        return {"periods": facts | {"missing": own.missing}}
+    return list(map(_encode, own))
+
+
+def _mode_from_json(own: Any) -> Sequence[Any]:
+    if not isinstance(own, dict):
+        return tuple(map(_decode, own))
+    if "periods" not in own:
+        return range(*own["range"])
+    facts = own["periods"]
+    try:
+        return Periods(_decode(facts["first"]), facts["seconds"] * _SECOND, facts["count"], facts["missing"])
+    except OverflowError:
+        raise ValueError("its times run past the year 9999") from None
 
 
 def _listed(name: str, items: Any) -> list[Any]:

@@ -2,26 +2,25 @@
 
 import argparse
 import warnings
+from dataclasses import fields
 
 from gpucp import InputError, event_summary, from_events, write_tensor
 from gpucp.cli.options import add_dialect_options, typed_text
-from gpucp.cli.output import print_json
+from gpucp.cli.output import complain, print_json
 from gpucp.errors import printable, shape_text
 from gpucp.io.events.building import TableWarning
-from gpucp.io.events.options import MISSING, REDUCTIONS
+from gpucp.io.events.options import MISSING, REDUCTIONS, Dialect
+from gpucp.io.events.summary import doubts
 from gpucp.io.paths import as_path, check_writable
 
 SUMMARY = "Make a labelled tensor from tables of events."
 
-_KEYWORDS = (
-    "modes", "value", "reduce", "where", "like", "missing",
-    "date_order", "decimal", "time_unit", "timezone", "encoding", "separator", "columns",
-)  # fmt: skip
+_KEYWORDS = ("modes", "value", "reduce", "where", "like", "missing", *(field.name for field in fields(Dialect)))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("events", nargs="+", metavar="EVENTS", help="CSV, TSV, Parquet, JSON Lines or Zeek files; - is standard input")
+    add("events", nargs="+", metavar="EVENTS", help="CSV, TSV, Parquet, JSON, Excel or log files; - is standard input")
     add(
         "--modes",
         nargs="+",
@@ -29,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=typed_text,
         metavar="MODE",
         help="columns, each with an optional bin: ts:hour, ts:10min, ts:weekday, ts:hourofday, bytes:log10, "
-        "size:bin=500, ip:subnet=24, or fused as in lat:round=3+lon:round=3",
+        "size:bin=500, ip:subnet=24, joined as in Date,Time:hour, or fused as in lat:round=3+lon:round=3",
     )
     add("-o", "--output", metavar="TENSOR", help="where to save it; .npz keeps the labels (default: only report)")
     add("--value", type=typed_text, metavar="COLUMN", help="the column that the cells hold (default: they count rows)")
@@ -49,9 +48,12 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output is not None:
         write_tensor(tensor, arguments.output)
     summary, total = event_summary(tensor), float(tensor.values.sum())
+    for doubt in doubts(summary):
+        complain(f"warning: {doubt}")
     if arguments.json:
         print_json({"shape": tensor.shape, "nnz": tensor.nnz, "sum": total, **summary, "output": arguments.output})
         return 0
+    summary["warnings"] = []  # They have just been given.
     print(f"{summary}\n  tensor    {shape_text(tensor.shape)}, {tensor.nnz:,} nonzeros, sum {total:,.15g}")
     if arguments.output is None:
         print("  saved     nowhere (-o names a file)")

@@ -2,7 +2,7 @@
 
 import argparse
 
-from gpucp.io.events.options import DATE_ORDERS, TIME_UNITS
+from gpucp.io.events.options import DATE_ORDERS, QUOTINGS, TIME_UNITS
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -30,8 +30,18 @@ def add_dialect_options(parser: argparse.ArgumentParser) -> None:
     add("--time-unit", choices=TIME_UNITS, help="for times that are numbers")
     add("--timezone", metavar="ZONE", help="the zone to tell times in, such as Europe/Berlin (default: UTC)")
     add("--encoding", metavar="NAME", help="for text that isn't UTF-8, UTF-16 or Windows-1252")
-    add("--separator", type=lambda text: text.replace("\\t", "\t"), metavar="CHAR", help="if not one of , ; | or a tab")
+    add("--separator", type=lambda text: text.replace("\\t", "\t"), metavar="CHAR", help="if not , ; | :: or blanks")
     add("--columns", nargs="+", type=typed_text, metavar="NAME", help="the columns of a file that has no header")
+    add(
+        "--time-format",
+        type=typed_text,
+        metavar="FORMAT",
+        help="for times in another form, as in '%%d.%%m.%%y %%Hh%%M'",
+    )
+    add("--year", type=int, help="for times that have none, such as syslog's")
+    add("--quoting", choices=QUOTINGS, help="whether quotes enclose fields, or are just characters")
+    add("--sheet", type=typed_text, metavar="NAME", help="for a workbook with several that have the columns")
+    add("--skip-bad-lines", action=argparse.BooleanOptionalAction, help="leave out and count lines that can't be read")
 
 
 def typed_text(argument: str) -> str:

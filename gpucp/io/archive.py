@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from gpucp.errors import InputError
 from gpucp.io.messages import damaged, wrong_kind
 from gpucp.io.paths import PathLike, reading, writing
+from gpucp.labels import holds_periods
 
 Content = TypeVar("Content")
 Arrays = Mapping[str, NDArray[Any]]
 
-VERSIONS = {"tensor": 1, "model": 1, "checkpoint": 1}
+VERSIONS = {"tensor": 2, "model": 2, "checkpoint": 1}  # The newest. Version 2 adds evenly spaced times as labels.
 # What zipfile, NumPy's reader and our own checks raise on bytes that aren't what they should be.
 DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, SyntaxError, TokenError,
@@ -27,9 +28,11 @@ DAMAGE = (
 
 
 def write_archive(path: PathLike, kind: str, header: dict[str, Any], arrays: Arrays, *, compress: bool) -> None:
+    # A file that the first version can hold is written in that, so that an older gpucp opens it.
+    version = VERSIONS[kind] if kind == "checkpoint" or holds_periods(header["labels"]) else 1
     members: dict[str, Any] = {
         "format": np.array(f"gpucp-{kind}"),
-        "format_version": np.array(VERSIONS[kind]),
+        "format_version": np.array(version),
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
         **arrays,
     }

@@ -8,7 +8,7 @@ import polars as pl
 from gpucp.io.events.batches import Column
 from gpucp.io.events.numbers import tidied
 
-_OCTET = "(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])"
+_OCTET = "(25[0-5]|2[0-4][0-9]|[01]?[0-9]?[0-9])"  # Zeros in front only pad it.
 _IPV4 = rf"^{_OCTET}(\.{_OCTET}){{3}}$"
 
 

@@ -9,18 +9,21 @@ import numpy as np
 import polars as pl
 
 from gpucp.errors import InputError
-from gpucp.io.events.axes import UNSEEN, Axis, KnownAxis, own_axis
+from gpucp.io.events.axes import UNSEEN, Axis, KnownAxis, own_axis, spelled_like
 from gpucp.io.events.cells import Array, Cells, gathered
 from gpucp.io.events.conditions import Condition
 from gpucp.io.events.conventions import Reread
 from gpucp.io.events.expressions import Expression
+from gpucp.io.events.keys import Keyer
 from gpucp.io.events.modes import mode_names
 from gpucp.io.events.options import Dialect
 from gpucp.io.events.recipe import Labelled, Recipe
 from gpucp.io.events.sources import Source, find_sources
+from gpucp.io.events.strays import stray_dates
 from gpucp.io.events.summary import losses
 from gpucp.io.events.tally import Filter, Tally
 from gpucp.io.events.values import Reading
+from gpucp.io.forks import fork_safe
 from gpucp.labels import label_text
 from gpucp.tensor import SparseTensor
 
@@ -29,6 +32,7 @@ Outcome = TypeVar("Outcome")
 _MOST_UNSEEN, _MOST_NOTES = 1000, 20
 
 
+@fork_safe
 def assemble(source: Any, recipe: Recipe, dialect: Dialect, like: Labelled | None) -> SparseTensor:
     def one_pass(tally: Tally, sources: list[Source], reading: Reading) -> SparseTensor:
         tally.run(sources)
@@ -77,6 +81,9 @@ def _tensor(
     cells = tally.gatherer.take_all()
     axes = _axes(tally, cells, names, like)
     reading.conclude()
+    if like is None:
+        _warn_of_strays(tally, names, axes, cells.rows)
+        axes = axes if recipe.labels is None else list(map(spelled_like, axes, recipe.labels))
     cells = replace(cells, keys=[axis.indices for axis in axes] + cells.keys)
     if like is not None:
         cells = cells.take(np.all([axis.indices != UNSEEN for axis in axes], axis=0))
@@ -87,7 +94,9 @@ def _tensor(
     indices, values = _reduced(cells, len(axes), recipe)
     labels = [axis.labels for axis in axes]
     tensor = SparseTensor(indices, values, list(map(len, labels)), labels=labels, mode_names=names)
-    learned = {name: outcome or recipe.reading.get(name) for name, outcome in reading.outcome().items()}
+    learned = recipe.reading | {
+        name: recipe.reading.get(name) if outcome is None else outcome for name, outcome in reading.outcome().items()
+    }
     tensor._recipe = replace(recipe, reading=learned).stored(summary)
     return tensor
 
@@ -103,6 +112,13 @@ def _axes(tally: Tally, cells: Cells, names: Sequence[str], like: Labelled | Non
             else KnownAxis(name, keyers, like.labels[mode]).place(keys, cells.rows)
         )
     return axes
+
+
+def _warn_of_strays(tally: Tally, names: Sequence[str], axes: Sequence[Axis], rows: Array) -> None:
+    for name, (keyer, *fused), axis in zip(names, tally.keyers, axes, strict=True):
+        gapless = keyer.kind == "time" and isinstance(keyer, Keyer) and not fused
+        if gapless and (warning := stray_dates(name, keyer.part.column, axis.labels, axis.indices, rows)):
+            tally.remarks.warn(warning)
 
 
 def _reduced(cells: Cells, order: int, recipe: Recipe) -> tuple[Array, Array]:
@@ -146,9 +162,7 @@ def _summary(tally: Tally, sources: list[Source], recipe: Recipe, used: int, not
         "left_out": {"where": tally.filtered, "missing": dict(tally.missing), "unseen": tally.rows_keyed - used},
         "where": None if recipe.where is None else str(recipe.where),
         "values": counted if recipe.value is None else f"{recipe.reduce} of {recipe.value!r}",
-        "irregular": {
-            kind: {"rows": rows, "first": remarks.first_places[kind]} for kind, rows in remarks.counts.items()
-        },
+        **remarks.facts(),
         "notes": notes + list(remarks.notes)[:_MOST_NOTES],
     }
 

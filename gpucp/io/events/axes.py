@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from gpucp.io.events.bins import Keys
 from gpucp.io.events.cells import packed, ranked
 from gpucp.io.events.keys import MISSING, AnyKeyer, too_many_labels
 from gpucp.io.events.limits import LONGEST_MODE
+from gpucp.io.events.plain_labels import loosely
+from gpucp.labels import label_key
+from gpucp.periods import Periods
 
 UNSEEN = -1
 
@@ -26,6 +30,15 @@ def own_axis(name: str, keyers: Sequence[AnyKeyer], keys: Sequence[Keys]) -> Axi
     return _fused(name, [_part(name, keyer.axis, key) for keyer, key in zip(keyers, keys, strict=True)])
 
 
+def spelled_like(axis: Axis, known: Sequence[Any]) -> Axis:
+    """With the known spelling for each label that has another, such as True for 'T'."""
+    if isinstance(known, range | Periods) or isinstance(axis.labels, Periods):
+        return axis
+    find = _finder(known)
+    found = ((label, label if (at := find(label)) == UNSEEN else known[at]) for label in axis.labels)
+    return replace(axis, labels=[own if own is old or label_key(own) == label_key(old) else old for own, old in found])
+
+
 class KnownAxis:
     """Labels that exist already. They are gone through once, however many batches are placed on them."""
 
@@ -33,7 +46,7 @@ class KnownAxis:
         self._name, self.keyers, self._known, self._find = name, keyers, known, _finder(known)
         self._labellers = []
         for at, keyer in enumerate(keyers):
-            examples = known[:1] if isinstance(known, range) else known
+            examples = known[:1] if isinstance(known, range | Periods) else known
             if len(keyers) > 1:
                 examples = [label[at] for label in examples if isinstance(label, tuple) and len(label) == len(keyers)]
             self._labellers.append(_unsorted(keyer, list({type(label): label for label in examples}.values())))
@@ -54,14 +67,15 @@ def _unsorted(keyer: AnyKeyer, examples: Sequence[Any]) -> Callable[[Keys], tupl
     return lambda keys: (keyer.labels_like(keys, examples), np.arange(len(keys)))
 
 
-def _part(name: str, labelled: Callable[[Keys], tuple[list[Any], Keys]], keys: Keys) -> Axis:
+def _part(name: str, labelled: Callable[[Keys], tuple[Sequence[Any], Keys]], keys: Keys) -> Axis:
     distinct, ranks = ranked(keys)
     if len(distinct) > LONGEST_MODE:
         raise too_many_labels(name)
     present = distinct[distinct != MISSING]
     labels, places = labelled(present)
     if len(present) < len(distinct):
-        labels, places = [*labels, None], np.append(places, len(labels))
+        places = np.append(places, len(labels))
+        labels = replace(labels, missing=True) if isinstance(labels, Periods) else [*labels, None]
     return Axis(labels, places.astype(np.int32)[ranks])
 
 
@@ -85,6 +99,13 @@ def _finder(known: Sequence[Any]) -> Callable[[Any], int]:
             if isinstance(label, int | float) and label % 1 == 0 and int(label) in known
             else UNSEEN
         )
+    if isinstance(known, Periods):
+        return lambda label: UNSEEN if (at := known.find(label)) is None else at
     places = {label: at for at, label in reversed(list(enumerate(known)))}
+
+    @cache
+    def loose_places() -> dict[Any, int]:
+        return {loosely(label): at for label, at in places.items()}
+
     # Labels that were put on a tensor by hand may mix numbers and text.
-    return lambda label: places.get(label, places.get(str(label), UNSEEN))
+    return lambda label: at if (at := places.get(label)) is not None else loose_places().get(loosely(label), UNSEEN)

@@ -3,30 +3,38 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from threading import Lock
+from typing import Any, Self
 
 import polars as pl
+from numpy.typing import NDArray
 
 from gpucp.errors import InputError
 from gpucp.io.events.names import shown
-from gpucp.io.events.options import Dialect
+from gpucp.io.events.options import SKIPPING_HINT, Dialect
 
+_MOST_WARNINGS = 20
+
+Lines = Sequence[int] | pl.Series | NDArray[Any]
 WholeRows = list[tuple[str, pl.Series]]  # Every column of a source, with its name there. Names may repeat.
 
 
 class Unreadable(InputError):
     """A value isn't of the kind that was asked for."""
 
+    lines: pl.Series | None = None  # Of all the rows in the batch that are known to have that fault.
+
 
 @dataclass(frozen=True)
 class Origin:
     name: str
-    text: bool = True  # Its columns have no types of their own, and it has lines rather than rows.
+    text: bool = True  # Its columns have no types of their own.
+    unit: str = "line"  # What it is counted in.
     semicolons: bool = False  # Where these part the fields, a point may well group thousands.
     time_unit: str | None = None  # If the format fixes it.
 
     def place(self, line: int) -> str:
-        return f"{self.name}, {'line' if self.text else 'row'} {line}"
+        return f"{self.name}, {self.unit} {line}"
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,12 @@ class Column:
 
     def refuse(self, bad: pl.Series, reason: str) -> None:
         if bad.any():
-            raise Unreadable(f"{self.cite(bad)} {reason}")
+            raise self.fault(bad, reason)
+
+    def fault(self, bad: pl.Series, reason: str) -> Unreadable:
+        fault = Unreadable(f"{self.cite(bad)} {reason}")
+        fault.lines = None if self.lines is None else self.lines.filter(bad)
+        return fault
 
     def wrong_type(self, wanted: str) -> InputError:
         return InputError(f"{self.origin.name}: column {self.name!r} holds {self.values.dtype}, not {wanted}.")
@@ -84,14 +97,32 @@ class Remarks:
     counts: Counter[str] = field(default_factory=Counter)
     first_places: dict[str, str] = field(default_factory=dict)
     notes: dict[str, None] = field(default_factory=dict)
+    warnings: dict[str, None] = field(default_factory=dict)
+    first_fault: str | None = None  # Of the bad lines that were skipped.
+    _lock: Lock = field(default_factory=Lock)  # Reading and keying have a thread each.
 
-    def count(self, what: str, lines: Sequence[int] | pl.Series, origin: Origin) -> None:
+    def count(self, what: str, lines: Lines, origin: Origin) -> None:
         if len(lines):
-            self.counts[what] += len(lines)
-            self.first_places.setdefault(what, origin.place(lines[0]))
+            with self._lock:
+                self.counts[what] += len(lines)
+                self.first_places.setdefault(what, origin.place(lines[0]))
 
     def note(self, text: str) -> None:
         self.notes[text] = None
+
+    def warn(self, text: str) -> None:
+        self.warnings[text] = None
+
+    def facts(self) -> dict[str, Any]:
+        """For the summary."""
+        irregular = {kind: {"rows": rows, "first": self.first_places[kind]} for kind, rows in self.counts.items()}
+        if "bad_lines" in irregular:
+            irregular["bad_lines"]["fault"] = self.first_fault
+        return {"irregular": irregular, "warnings": list(self.warnings)[:_MOST_WARNINGS]}
+
+    def skip(self, lines: Lines, origin: Origin, fault: str) -> None:
+        self.count("bad_lines", lines, origin)
+        self.first_fault = self.first_fault or fault
 
 
 @dataclass(frozen=True)
@@ -100,7 +131,23 @@ class Request:
 
     wanted: Sequence[str]
     dialect: Dialect
+    earlier: Dialect  # The options that the recipe remembers.
     remarks: Remarks
+
+    def choice(self, name: str) -> Any:
+        return getattr(self.earlier if getattr(self.dialect, name) is None else self.dialect, name)
+
+    @property
+    def skips(self) -> bool:
+        return bool(self.choice("skip_bad_lines"))
+
+    def skip(self, lines: Lines, origin: Origin, reason: str) -> None:
+        """Count some bad lines, or refuse the first. `reason` is what is wrong with that one."""
+        if not len(lines):
+            return
+        if not self.skips:
+            raise InputError(f"{origin.place(lines[0])}: {reason} {SKIPPING_HINT}")
+        self.remarks.skip(lines, origin, f"{origin.place(lines[0])}: {reason}")
 
 
 def numbered(first: int, count: int) -> pl.Series:

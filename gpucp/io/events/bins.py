@@ -1,5 +1,6 @@
 """Bins: how a time or a number becomes an integer key, and a key a label. Keys sort as their labels do."""
 
+import datetime as dt
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,8 @@ from numpy.typing import NDArray
 from gpucp.errors import InputError
 from gpucp.io.events.modes import QUOTING_HINT, Mode
 from gpucp.io.events.names import suggestion
-from gpucp.io.events.times import DAY
+from gpucp.io.events.numeric_times import DAY
+from gpucp.periods import Periods
 
 Keys = NDArray[Any]
 
@@ -25,6 +27,7 @@ _SHORT_UNITS = {
 }  # fmt: skip
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+FEWEST_PERIODS = 10_000  # A shorter axis is listed, and so can be saved in the first version of the format.
 _FIRST_MONDAY = 4 * DAY
 _POWERS_BELOW_ONE = 1100  # Added to an exponent, this keeps it above zero for any float.
 
@@ -61,6 +64,12 @@ class Period:
             return list(starts.astype("datetime64[M]").astype("datetime64[D]").tolist())
         times = (keys * self.micros + self._start).astype("datetime64[us]")
         return list((times if self.micros % DAY else times.astype("datetime64[D]")).tolist())
+
+    def span(self, first: int, last: int) -> Sequence[Any]:
+        """The labels of all keys between those two."""
+        if self.months or last - first < FEWEST_PERIODS:  # The calendar has few months.
+            return self.labels(np.arange(first, last + 1, dtype=np.int64))
+        return Periods(self.labels(np.array([first]))[0], dt.timedelta(microseconds=self.micros), last - first + 1)
 
     @property
     def _start(self) -> int:

@@ -1,37 +1,24 @@
-"""A text file as blocks of whole lines in UTF-8, whatever its compression, encoding and line ends.
+"""A text file as blocks of whole lines in UTF-8, whatever its encoding and line ends.
 
 Labels are the user's own words, so no byte may be replaced, and Polars takes bytes: `io.text` suits neither need.
 """
 
-import bz2
 import codecs
-import gzip
-import lzma
 import re
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpucp.errors import InputError
-from gpucp.io.events.batches import Request
+from gpucp.io.events.batches import Origin, Request
 from gpucp.io.events.limits import LONGEST_LINE
 from gpucp.io.events.options import option
 
 BLOCK_BYTES = 2**23
 
-_PACKINGS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
-    rb"\x1f\x8b": ("gzip", gzip.open),
-    rb"BZh\d1AY": ("bzip2", bz2.open),
-    rb"\xfd7zXZ": ("xz", lzma.open),
-}
-_OTHER_BINARIES = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook. Unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file. Save it as CSV",
-    b"\x28\xb5\x2f\xfd": "Zstandard data. Unpack it first",
-    b"PAR1\x15": "a compressed Parquet file. Unpack it first",
-}
+_PADDING = b"\0" * 8  # No text in UTF-16 or UTF-32 has so many.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
@@ -47,73 +34,89 @@ _LONGEST_WESTERN_RUN = 3  # As in "créée" or "größte". Cyrillic, Greek or Ch
 class Block(NamedTuple):
     line: int  # The number of the first.
     data: bytes  # Every line, the last too, ends in a line feed.
+    unended: bool = False  # In the file, the last had none.
 
 
-def blocks(file: Any, name: str, request: Request) -> Iterator[Block]:
+def blocks(chunks: Iterator[bytes], name: str, request: Request) -> Iterator[Block]:
+    """From the chunks of `utf8_chunks`."""
     line, rest = 1, b""
-    try:
-        for chunk in _utf8_chunks(_unpacked(file, name), name, request):
-            data = rest + chunk
-            held = b"\r" if data.endswith(b"\r") else b""  # Its line feed may come with the next chunk.
-            data = _with_line_feeds(data.removesuffix(held))
-            end = _end_of_lines(data, name, line)
-            data, rest = data[:end], data[end:] + held
-            if data:
-                yield Block(line, _checked(Block(line, data), name, request))
-                line += line_count(data)
-    except _Undecodable as fault:
-        raise InputError(f"{name}, line {line + fault.lines}: {fault}") from None
-    if rest:
-        yield Block(line, _checked(Block(line, rest.rstrip(b"\r") + b"\n"), name, request))
+    for chunk in chunks:
+        data = rest + chunk
+        held = b"\r" if data.endswith(b"\r") else b""  # Its line feed may come with the next chunk.
+        data = _with_line_feeds(data.removesuffix(held))
+        end = _end_of_lines(data, name, line)
+        data, rest = data[:end], data[end:] + held
+        if data:
+            yield Block(line, _checked(Block(line, data), name, request))
+            line += line_count(data)
+    if rest.strip(b"\x1a"):  # DOS ends a file with that.
+        yield Block(line, _checked(Block(line, rest.rstrip(b"\r") + b"\n"), name, request), not rest.endswith(b"\r"))
+
+
+def marking_last(blocks: Iterator[Block]) -> Iterator[tuple[Block, bool]]:
+    """Each block, and whether it is the last."""
+    block = next(blocks, None)
+    while block is not None:
+        following = next(blocks, None)
+        yield block, following is None
+        block = following
 
 
 def line_count(data: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
 
 
-class _Undecodable(Exception):
-    def __init__(self, message: str, lines: int) -> None:
-        super().__init__(message)
-        self.lines = lines
-
-
-def _unpacked(file: Any, name: str) -> Iterator[bytes]:
-    start = file.peek(8)
-    packing, opener = next((packing for magic, packing in _PACKINGS.items() if re.match(magic, start)), ("", None))
-    stream = file if opener is None else opener(file)
-    try:
-        while chunk := stream.read(BLOCK_BYTES):
-            yield chunk + stream.readline(BLOCK_BYTES // 16)  # A chunk of whole lines needn't be copied again.
-    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-        if opener is None:
-            raise
-        fault = "is cut off" if isinstance(error, EOFError) else f"is damaged ({error})"
-        raise InputError(f"{name}: the {packing} data {fault}. Copy or download the file again.") from None
-
-
-def _utf8_chunks(chunks: Iterator[bytes], name: str, request: Request) -> Iterator[bytes]:
+def utf8_chunks(file: Any, name: str, request: Request) -> Iterator[bytes]:
+    chunks = _chunks(file)
     chunk = next(chunks, b"")
-    encoding = _encoding(chunk, name, request.dialect.encoding)
-    if encoding == "utf-8":
-        yield chunk
-        yield from chunks
-        return
-    decoder = codecs.getincrementaldecoder(encoding)()
+    if chunk.startswith(_PADDING):  # The log was emptied while its writer went on at the old place.
+        request.remarks.note(f"The zero bytes at the start of {name} were skipped.")
+        chunk = next(filter(None, (each.lstrip(b"\0") for each in chain([chunk], chunks))), b"")
+    encoding = _encoding(chunk, request.dialect.encoding)
+    chunks = chain([chunk], chunks)
+    return _unpadded(chunks if encoding == "utf-8" else _decoded(chunks, encoding, name), name, request)
+
+
+def _chunks(file: Any) -> Iterator[bytes]:
+    while chunk := file.read(BLOCK_BYTES):
+        yield chunk + file.readline(BLOCK_BYTES // 16)  # A chunk of whole lines needn't be copied again.
+
+
+def _decoded(chunks: Iterator[bytes], encoding: str, name: str) -> Iterator[bytes]:
+    decoder, line, chunk = codecs.getincrementaldecoder(encoding)(), 1, b""
     try:
-        while chunk:
-            yield decoder.decode(chunk).encode()
-            chunk = next(chunks, b"")
+        for chunk in chunks:
+            yield (data := decoder.decode(chunk).encode())
+            line += line_count(data)
+        chunk = b""
         yield decoder.decode(b"", final=True).encode()
     except UnicodeError as error:
-        before = chunk[: getattr(error, "start", 0)].decode(encoding, "ignore")
-        advice = f"Name its encoding, as in {option('encoding', 'cp1250')}."
-        raise _Undecodable(f"this isn't {encoding} text, or it is cut off. {advice}", before.count("\n")) from None
+        line += chunk[: getattr(error, "start", 0)].decode(encoding, "ignore").count("\n")
+        raise InputError(
+            f"{name}, line {line}: this isn't {encoding} text, or it is cut off. Name its encoding, as in "
+            f"{option('encoding', 'cp1250')}."
+        ) from None
 
 
-def _encoding(start: bytes, name: str, given: str | None) -> str:
-    for magic, what in _OTHER_BINARIES.items():
-        if start.startswith(magic):
-            raise InputError(f"{name}: this is {what}.")
+def _unpadded(chunks: Iterator[bytes], name: str, request: Request) -> Iterator[bytes]:
+    """Without the zero bytes between lines that a crash leaves, or a logger that reserves room."""
+    between_lines = padded = False
+    for chunk in chunks:
+        if b"\0" in chunk:
+            size = len(chunk)
+            if padded or (between_lines and chunk.startswith(_PADDING)):
+                chunk = chunk.lstrip(b"\0")
+            ends_in_zeros, chunk = not chunk or chunk.endswith(b"\0"), re.sub(b"\n" + _PADDING + b"+", b"\n", chunk)
+            padded = ends_in_zeros and not chunk.endswith(b"\0")
+            if len(chunk) < size:
+                request.remarks.warn(f"{name} has runs of zero bytes after some lines. Rows may have been lost there.")
+        else:
+            padded = False
+        between_lines = chunk.endswith(b"\n")
+        yield chunk
+
+
+def _encoding(start: bytes, given: str | None) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -141,11 +144,16 @@ def _end_of_lines(data: bytes, name: str, line: int) -> int:
 
 def _checked(block: Block, name: str, request: Request) -> bytes:
     data = block.data
-    if (zero := data.find(b"\0")) >= 0:
-        line = block.line + line_count(data[:zero])
-        raise InputError(
-            f"{name}, line {line}: there is a zero byte here, so this isn't a text table, or it is damaged."
-        )
+    if b"\0" in data:
+        lines = data.split(b"\n")
+        damaged = [number for number, line in enumerate(lines, block.line) if b"\0" in line]
+        request.skip(damaged, Origin(name), "there is a zero byte here, so this isn't a text table, or it is damaged.")
+        data = b"\n".join(b"" if b"\0" in line else line for line in lines)
+    return as_utf8(Block(block.line, data), name, request)
+
+
+def as_utf8(block: Block, name: str, request: Request) -> bytes:
+    data = block.data
     if data.isascii():
         return data
     data = data.replace(codecs.BOM_UTF8, b"")  # Files that were joined have one each.

@@ -32,12 +32,17 @@ def from_events(
     encoding: str | None = None,
     separator: str | None = None,
     columns: Sequence[str] | None = None,
+    time_format: str | None = None,
+    year: int | None = None,
+    quoting: str | None = None,
+    sheet: str | None = None,
+    skip_bad_lines: bool | None = None,
 ) -> SparseTensor:
     """A labelled tensor from a table with a row for each event. `event_summary` tells what was done.
 
-    `source` is a CSV, TSV, Parquet, JSON Lines or Zeek file, a pattern for several, a Polars, pandas or Arrow table,
+    `source` is a CSV, TSV, Parquet, JSON, Excel or log file, a pattern for several, a Polars, pandas or Arrow table,
     or a list of those. A mode is a column with an optional bin, such as `"ts:hour"`, `"ts:weekday"`, `"bytes:log10"`,
-    `"ip:subnet=24"` or the fused `"lat:round=3+lon:round=3"`.
+    `"ip:subnet=24"` or the fused `"lat:round=3+lon:round=3"`. `"Date,Time:hour"` reads two columns as one.
 
     A cell counts its rows, or holds the "sum", "mean", "min", "max", "first", "last", "count",
     "distinct" or "any" of their `value`. `where` keeps the rows that meet a condition such as `"bytes > 0"` or a
@@ -46,6 +51,7 @@ def from_events(
     `like` is a tensor or model whose axes the events are put on; rows with other labels are left out with a warning.
     Without `modes`, its whole recipe is reused.
 
+    `time_format` is one for `strptime`. With `skip_bad_lines`, a line that can't be read is left out with a warning.
     The other options settle what a table leaves open, and an error names the one that is needed.
 
     >>> events = {"ts": ["2021-03-04 09:15", "2021-03-04 09:40", "2021-03-04 11:05"], "user": ["ann", "ann", "bob"]}
@@ -53,7 +59,20 @@ def from_events(
     >>> X.shape, X.labels[1], X.values.tolist()
     ((3, 2), ('ann', 'bob'), [2.0, 1.0])
     """
-    dialect = Dialect(date_order, decimal, time_unit, timezone, encoding, separator, columns)
+    dialect = Dialect(
+        date_order,
+        decimal,
+        time_unit,
+        timezone,
+        encoding,
+        separator,
+        columns,
+        time_format,
+        year,
+        quoting,
+        sheet,
+        skip_bad_lines,
+    )
     if like is not None:
         like = labelled(like)
         recipe = recipe_like(like, modes, value, reduce, where, missing)

@@ -5,6 +5,7 @@ import operator
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -12,8 +13,8 @@ import polars as pl
 
 from gpucp.errors import InputError
 from gpucp.io.events.batches import Batch, Column
+from gpucp.io.events.strptime import EPOCH
 from gpucp.io.events.time_formats import time_format
-from gpucp.io.events.times import EPOCH
 from gpucp.io.events.values import Reading, as_text, trimmed
 
 Test = Callable[[Batch, Reading], pl.Series]
@@ -41,8 +42,8 @@ def compared(name: Name, compare: Callable[[pl.Series, Any], pl.Series], other: 
             times = reading.times(column)
             return compare(times, _micros(other, reading.clock.zone))
         if isinstance(example, str):
-            return compare(_texts(column), other)
-        numbers = reading.numbers(column)
+            return compare(_spelled_like(_texts(column), other), other)
+        numbers = reading.numbers(column, finite=False)
         if numbers.dtype.is_integer() and isinstance(example, int):
             return compare(numbers, other)
         return compare(numbers.cast(pl.Float64), list(map(float, other)) if isinstance(other, list) else float(other))
@@ -71,6 +72,15 @@ def _texts(column: Column) -> pl.Series:
     return trimmed(as_text(column))
 
 
+def _spelled_like(texts: pl.Series, other: str | list[str]) -> pl.Series:
+    """Zeek writes T in a table where it writes true in JSON."""
+    sought = {other} if isinstance(other, str) else set(other)
+    for truths, others in permutations([("T", "F"), ("true", "false")]):
+        if sought <= set(truths) and texts.drop_nulls().is_in(others).all():
+            return texts.replace(others, truths)
+    return texts
+
+
 def _pair(left: Column, right: Column, reading: Reading, equality: bool) -> tuple[pl.Series, pl.Series]:
     """Two columns are equal as labels are, and are ordered as times if they look so, else as numbers."""
     if left.values.dtype.is_numeric() and right.values.dtype.is_numeric():
@@ -78,8 +88,9 @@ def _pair(left: Column, right: Column, reading: Reading, equality: bool) -> tupl
     if equality:
         return _texts(left), _texts(right)
     dated = any(_texts(column).str.contains(r"\d[-/:]\d").any() for column in (left, right))
-    read = reading.times if dated else reading.numbers
-    return read(left), read(right)
+    if dated:
+        return reading.times(left), reading.times(right)
+    return reading.numbers(left, finite=False), reading.numbers(right, finite=False)
 
 
 def _micros(time: dt.datetime, zone: str | None) -> int:

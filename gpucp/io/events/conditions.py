@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from gpucp.errors import InputError
-from gpucp.io.events.batches import Batch
+from gpucp.io.events.batches import Batch, Unreadable
 from gpucp.io.events.comparisons import Name, Test, compared, is_missing, matching
 from gpucp.io.events.values import Reading
 
@@ -130,6 +130,9 @@ class Condition:
         if kind == "word" and re.fullmatch(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?", text):
             self._tokens.pop(0)
             return int(text) if re.fullmatch(r"[+-]?[0-9]{1,18}", text) else float(text)
+        if kind == "word" and re.fullmatch(r"(?i)0x[0-9a-f]{1,15}|[+-]?infinity", text):
+            self._tokens.pop(0)
+            return int(text, 16) if text[0] == "0" else float(text)
         if kind == "name" or (kind == "word" and not text[0].isdigit()):
             return self._column()
         raise self._fault("a number, a column, or text or a time in quotes")
@@ -175,7 +178,27 @@ def _literal(text: str) -> str | dt.datetime:
 
 
 def _joined(join: Callable[[pl.Series, pl.Series], pl.Series], tests: list[Test]) -> Test:
-    return lambda batch, reading: reduce(join, (test(batch, reading) for test in tests))
+    """A test that can't read some value is tried again on only the rows that the others leave open."""
+
+    def joined(batch: Batch, reading: Reading) -> pl.Series:
+        results, faults = [], []
+        for test in tests:
+            try:
+                results.append(test(batch, reading))
+            except Unreadable as fault:
+                faults.append((test, fault))
+        if not results:
+            raise faults[0][1]
+        result = reduce(join, results)
+        for test, _ in faults:
+            # A row for which one part is unknown may still be settled by another.
+            undecided = result.ne_missing(join is operator.or_)
+            if undecided.any():
+                late = pl.repeat(None, len(result), dtype=pl.Boolean, eager=True)
+                result = join(result, late.scatter(undecided.arg_true(), test(batch.filter(undecided), reading)))
+        return result
+
+    return tests[0] if len(tests) == 1 else joined
 
 
 def _negated(test: Test) -> Test:

@@ -1,104 +1,125 @@
-"""CSV and its kin: finding the header and the separator, and reading the rows below."""
+"""CSV and its kin: from blocks of text to batches of events."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain
-
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, groupby
 
 from gpucp.errors import InputError
 from gpucp.io.events.batches import Batch, Origin, Request
-from gpucp.io.events.blocks import Block
-from gpucp.io.events.names import bare, folded, positions
+from gpucp.io.events.blocks import Block, line_count, marking_last
+from gpucp.io.events.headers import SPACED_TIME, Header, find_header
+from gpucp.io.events.names import positions
 from gpucp.io.events.options import option
-from gpucp.io.events.records import Layout, Records, parsed, quoted_records, split_fields, without_gaps
+from gpucp.io.events.quotes import BLANKS, Judge
+from gpucp.io.events.records import Layout, Records, measured, parsed, quoted_records, single_spaced
+from gpucp.io.events.sifting import Sieve
 
-_SEPARATORS = ",\t;|"
-_TOP_LINES = 100  # The header is among these.
-
-
-@dataclass(frozen=True)
-class _Header:
-    names: Sequence[str]
-    separator: str
-    lines: int  # It and all that is above it.
+_FIELDS = re.compile(rb"\n#Fields:.*")  # W3C logs declare them anew at each restart, and perhaps differently.
+_OWN_SEPARATOR = "\0"  # Stands in for one that Polars can't split at. No block holds it.
 
 
 def delimited_batches(first: Block, others: Iterator[Block], name: str, request: Request) -> Iterator[Batch]:
-    top = [line.decode() for line in first.data.split(b"\n", _TOP_LINES)[:-1]]
-    header = _header(top, request)
+    if request.dialect.columns is not None or not _FIELDS.search(b"\n" + first.data[: 2**16]):
+        yield from _table_batches(first, others, name, request)
+        return
+    for _, numbered in groupby(_sections(chain([first], others)), key=lambda each: each[0]):
+        section = (block for _, block in numbered)
+        start = next(section)
+        if line_count(start.data) < 2 and (more := next(section, None)):
+            start = more._replace(line=start.line, data=start.data + more.data)
+        yield from _table_batches(start, section, name, request)
+
+
+def _sections(blocks: Iterator[Block]) -> Iterator[tuple[int, Block]]:
+    """Each piece with the number of its section, which goes up when the fields change."""
+    section, fields = 0, None
+    for block in blocks:
+        line, start = block.line, 0
+        for found in _FIELDS.finditer(b"\n" + block.data):
+            if fields not in (None, found[0].strip()):
+                if piece := block.data[start : found.start()]:
+                    yield section, Block(line, piece)
+                section, line, start = section + 1, line + line_count(piece), found.start()
+            fields = found[0].strip()
+        yield section, block._replace(line=line, data=block.data[start:])
+
+
+def _table_batches(first: Block, others: Iterator[Block], name: str, request: Request) -> Iterator[Batch]:
+    header = find_header(first.data, request)
     origin = Origin(name, semicolons=header.separator == ";")
-    layout = Layout(header.separator, header.names, _positions(header, origin, request))
-    if any(line.strip() for line in top[: max(header.lines - 1, 0)]):
-        request.remarks.note(f"The header of {name} is on line {header.lines}; the lines above it were skipped.")
-    body = Block(first.line + header.lines, first.data.split(b"\n", header.lines)[-1])
-    for records in quoted_records(chain([body], others), layout, origin):
+    *above, body = first.data.split(b"\n", header.lines)
+    if header.line:
+        if first.line > 1 and header.comments:  # The comments that announced it are in the section above.
+            header = replace(header, comments=replace(header.comments, opening=("#",)))
+        header = replace(header, line=header.line + first.line - 1)
+    layout = _layout(header, origin, request)
+    _remark_on_top(header, above, first.line, origin, request)
+    blocks = marking_last(chain([first._replace(line=first.line + header.lines, data=body)], others))
+    sieve = Sieve(header, layout, request)
+    for records, final in _records(blocks, header, layout, origin, request):
         if records.data:
-            batch = parsed(records, layout, origin, request.remarks)
-            headers = _repeated_headers(records, batch, layout, header)
-            yield without_gaps(records, batch, layout, headers, request.remarks)
+            batch, overfull = parsed(records, layout, origin)
+            yield sieve.events(records, batch, overfull, final=final)
 
 
-def _header(top: list[str], request: Request) -> _Header:
-    """The line and separator that give the most wanted names, and then the most fields; a title has few."""
-    declared = re.fullmatch(r'"?sep=(.)"?', top[0].strip(" "))  # Excel's way to say it.
-    separators = request.dialect.separator or (declared[1] if declared and declared[1].isascii() else _SEPARATORS)
-    if (given := request.dialect.columns) is not None:
-        widths = {mark: [len(split_fields(line, mark)) for line in top] for mark in separators}
-        best = max(separators, key=lambda mark: (widths[mark].count(len(given)), sum(widths[mark])))
-        return _Header(given, best, 1 if declared else 0)
-    candidates = [
-        _Header(split_fields(line, mark), mark, number) for number, line in enumerate(top, 1) for mark in separators
-    ]
-    wanted = set(map(bare, request.wanted))
-
-    def merit(header: _Header) -> tuple[int, int]:
-        names = set(map(bare, header.names))
-        return len(wanted & names), sum(any(map(str.isalpha, name)) for name in names)
-
-    best_header = max(candidates, key=merit)
-    if merit(best_header)[0]:
-        return best_header
-    # Nothing matches. The first line that is as wide as most makes the most useful error.
-    mark = max(separators, key=lambda mark: sum(len(each.names) for each in candidates if each.separator == mark))
-    candidates = [each for each in candidates if each.separator == mark]
-    usual = np.median([len(each.names) for each in candidates])
-    return next(each for each in candidates if len(each.names) >= usual)
+def _remark_on_top(header: Header, above: list[bytes], first: int, origin: Origin, request: Request) -> None:
+    if not header.line:
+        marked = [number for number, line in enumerate(above, first) if line.startswith((b"#", b"%", b"//"))]
+        request.remarks.count("comments", marked, origin)
+    elif any(line.strip() for line in above[: header.line - first]):
+        request.remarks.note(f"The header of {origin.name} is on line {header.line}; the lines above it were skipped.")
+    if header.row_names:
+        request.remarks.note(f"The rows of {origin.name} begin with row names, for which its header has no name.")
 
 
-def _positions(header: _Header, origin: Origin, request: Request) -> dict[str, int]:
+def _layout(header: Header, origin: Origin, request: Request) -> Layout:
+    separator, found = header.separator, _positions(header, origin, request)
+    if header.free_end or (len(separator) > 1 and separator != BLANKS):
+        return Layout(_OWN_SEPARATOR, header.names, found, quoted=False)
+    return Layout(separator[0], header.names, found, quoted=request.choice("quoting") != "none")
+
+
+def _positions(header: Header, origin: Origin, request: Request) -> dict[str, int]:
     try:
         return positions(request.wanted, header.names, origin.name)
     except InputError as error:
         if len(header.names) == 1:
             raise InputError(f"{error} Name the separator, as in {option('separator', ':')}.") from None
-        if request.dialect.columns is None and any(re.fullmatch(r"[\d\s.:/T-]*\d", name) for name in header.names):
+        if header.line and any(re.fullmatch(r"[\d\s.:/T-]*\d", name) for name in header.names):
             raise InputError(
                 f"{error} If the file has no header, name its columns with columns= (--columns)."
             ) from None
         raise
 
 
-def _repeated_headers(records: Records, batch: Batch, layout: Layout, header: _Header) -> NDArray[np.bool_]:
-    repeated = np.zeros(len(records.lines), bool)
-    names = {name.strip() for name in header.names} - {""}
-    spellings = {case(name) for name in names for case in (str, str.lower, str.upper, str.title)}
-    spellings |= {padded for name in spellings for padded in (f" {name}", f"{name} ")} | set(header.names) - {""}
-    suspects = next(iter(batch.rows.values())).is_in(list(spellings)).arg_true().to_numpy()
-    expected = _spelled(header.names)
-    for row, text in zip(suspects, records.texts(suspects, layout) if len(suspects) else [], strict=True):
-        found = _spelled(split_fields(text, layout.separator))
-        repeated[row] = found == expected
-        # In a narrow table, a row of other columns' names may well be an event.
-        if found != expected and len(set(found) & set(expected)) > max(2, len(expected) // 2):
-            raise InputError(
-                f"{batch.origin.place(records.lines[row])}: this is a second header, with other columns or another "
-                "order than the first. Pass the two tables as separate files."
+def _records(
+    blocks: Iterator[tuple[Block, bool]], header: Header, layout: Layout, origin: Origin, request: Request
+) -> Iterator[tuple[Records, bool]]:
+    rewritten = ((block._replace(data=_rewritten(block.data, header, layout)), final) for block, final in blocks)
+    if not layout.quoted:
+        for block, final in rewritten:
+            data = (
+                single_spaced(block.data, quoted=False) if layout.separator == " " != header.separator else block.data
             )
-    return repeated
+            yield replace(measured(block._replace(data=data), layout), aligned=data is not block.data), final
+        return
+    trusting = request.choice("quoting") == "csv"
+    judge = Judge(header.separator, layout.width, origin, trusting=trusting, by_program=header.quoted)
+    yield from quoted_records(rewritten, layout, judge, blanks=header.separator == BLANKS)
+    if judge.doubtful and not judge.by_program:
+        request.remarks.warn(
+            f"{origin.place(judge.doubtful[0])}: a quoted field runs over several lines, each as wide as a row. If "
+            f"they are rows, pass {option('quoting', 'none')}."
+        )
 
 
-def _spelled(names: Sequence[str]) -> list[str]:
-    return [folded(name) for name in names if name.strip()]
+def _rewritten(data: bytes, header: Header, layout: Layout) -> bytes:
+    """With fields that one byte parts, line for line."""
+    separator, own = header.separator.encode(), _OWN_SEPARATOR.encode()
+    if header.spaced_times:
+        return SPACED_TIME.sub(r'"\1"', data.decode()).encode()
+    if header.free_end:
+        at = None if header.separator == BLANKS else separator
+        return b"\n".join(own.join(line.split(at, layout.width - 1)) for line in data.split(b"\n"))
+    return data.replace(separator, own) if layout.separator == _OWN_SEPARATOR else data

@@ -60,6 +60,7 @@ class Expression:
             if self._kinds is not None:
                 self._relied_on = True
                 return pl.DataFrame(columns)
+            self._kinds = self._next_kinds()
             if self._relied_on:
                 self._relied_on = False
                 raise Reread
@@ -71,8 +72,10 @@ class Expression:
             )
         if found := next(self._suitable_kinds(), None):
             return found
-        faults = [fault for (_, kind), fault in self._ruled_out.items() if kind in ("number", "time")]
-        raise faults[0] if faults else InputError(f"where doesn't give true or false for any types: {self._expression}")
+        for name, kind in self._ruled_out:
+            if kind in ("number", "time"):  # Should the rows at fault be skipped, that kind will do again.
+                raise self._ruled_out.pop((name, kind))
+        raise InputError(f"where doesn't give true or false for any types: {self._expression}")
 
     def _suitable_kinds(self) -> Iterator[dict[str, str]]:
         choices = [[kind for kind in _EXAMPLES if (name, kind) not in self._ruled_out] for name in self.columns]
@@ -103,12 +106,12 @@ def _read(column: Column, kind: str, reading: Reading) -> pl.Series:
     if kind == "time":
         return reading.times(column).cast(pl.Datetime("us"))
     if kind in ("whole", "number"):
-        numbers = reading.numbers(column)
+        numbers = reading.numbers(column, finite=False)
         if kind == "whole":
             column.refuse((numbers != numbers.floor()) | (numbers.abs() >= 2**63 - 1), "is not a whole number.")
         return numbers.cast(_EXAMPLES[kind].dtype)
     texts = trimmed(as_text(column))
     if kind == "text":
         return texts
-    column.refuse(~texts.str.contains("(?i)^(true|false)$"), "is not true or false.")
-    return texts.str.to_lowercase() == "true"
+    column.refuse(~texts.str.contains("^((?i:true|false)|T|F)$"), "is not true or false.")
+    return texts.str.contains("^[tT]")

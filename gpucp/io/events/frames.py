@@ -29,7 +29,7 @@ def rereadable(table: Any) -> Any:
 
 
 def table_batches(table: Any, name: str, request: Request) -> Iterator[Batch]:
-    origin, row = Origin(name, text=False), 1
+    origin, row = Origin(name, text=False, unit="row"), 1
     try:
         for rows in (_pandas_slices if _is_pandas(table) else _polars_slices)(table, name, request.wanted):
             columns = {values.name: _plain(values.alias("")) for values in rows.get_columns()}

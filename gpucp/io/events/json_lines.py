@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import polars as pl
@@ -12,15 +11,18 @@ import polars as pl
 from gpucp.errors import InputError
 from gpucp.io.events.batches import Batch, Origin, Request, WholeRows, numbered
 from gpucp.io.events.blocks import Block, line_count
-from gpucp.io.events.names import matches, positions, unknown_column
+from gpucp.io.events.names import joined_parts, matches, positions, unknown_column, with_parts
 
 Path = tuple[str, ...]  # The keys that lead to a value in nested objects.
 _SAMPLED_LINES = 50
-_ARRAY_ADVICE = " If the file is one array, convert it with jq -c '.[]', or pass the table from polars.read_json."
+_DECODER = json.JSONDecoder(parse_constant=lambda word: None if word == "NaN" else word)
+_TOO_DEEP = "this JSON is nested too deeply to be read."
+_DEEPEST = 64  # What is nested further counts as one value.
 
 
 def is_json(start: bytes) -> bool:
-    return re.match(rb'((#|//|```).*\n){0,9}\s*(\[\s*)?\{\s*["}]', start) is not None
+    """A log that was rotated may begin with the end of a line."""
+    return re.match(rb'((#|//|```).*\n){0,9}\s*\{\s*["}]|.*\}\s*\n\s*\{\s*".*\}\s*\n', start) is not None
 
 
 class JsonReader:
@@ -31,53 +33,76 @@ class JsonReader:
         self._keys: dict[str, None] = {}
         self._names: list[str] = []
 
-    def batches(self, first: Block, others: Iterator[Block], name: str) -> Iterator[Batch]:
-        self._names.append(name)
-        origin, paths = Origin(name), dict[str, Path]()
-        for block in chain([first], others):
-            paths |= self._new_paths(block, origin, [name for name in self._request.wanted if name not in paths])
-            rows, lines = _read_quickly(block, paths), numbered(block.line, line_count(block.data))
-            if rows is None:
-                rows = _read_slowly(block, paths, origin)
-            if rows.height != len(lines):
-                filled = pl.Series([bool(line.strip()) for line in block.data.split(b"\n")[:-1]])
-                self._request.remarks.count("empty_rows", lines.filter(~filled), origin)
-                lines = lines.filter(filled)
-            if paths and rows.height != len(lines):
-                rows = _read_slowly(block, paths, origin)
+    def batches(self, blocks: Iterator[Block], origin: Origin) -> Iterator[Batch]:
+        self._names.append(origin.name)
+        wanted, paths = with_parts(self._request.wanted), dict[str, Path]()
+        for block in blocks:
+            paths |= self._new_paths(block, origin, [name for name in wanted if name not in paths])
+            rows, lines = self._read(block, paths, origin)
             absent = pl.repeat(None, len(lines), dtype=pl.String, eager=True)
-            columns = {name: rows[name].alias("") if name in paths else absent for name in self._request.wanted}
+            columns = {name: absent for name in wanted if not joined_parts(name)}
+            columns |= {name: rows[name].alias("") for name in paths}
             yield Batch(columns, lines, origin, partial(_whole_rows, block, origin))
 
     def check_columns(self) -> None:
+        keys = list(self._keys)
         for name in self._request.wanted if self._names else ():
-            if not matches(name, list(self._keys)):
-                raise unknown_column(name, list(self._keys), self._names[0])
+            for part in [] if matches(name, keys) else joined_parts(name) or [name]:
+                if not matches(part, keys):
+                    raise unknown_column(part, keys, self._names[0])
+
+    def _read(self, block: Block, paths: Mapping[str, Path], origin: Origin) -> tuple[pl.DataFrame, pl.Series]:
+        rows, lines = _read_quickly(block, paths), numbered(block.line, line_count(block.data))
+        if rows is not None and rows.height == len(lines):
+            return rows, lines
+        texts = block.data.split(b"\n")[:-1]
+        filled = pl.Series([bool(text.strip()) for text in texts], dtype=pl.Boolean)
+        self._request.remarks.count("empty_rows", lines.filter(~filled), origin)
+        lines = lines.filter(filled)
+        if rows is not None and rows.height == len(lines):
+            return rows, lines
+        # Python names the line that is at fault, and takes the NaN that its own writer leaves in files.
+        columns, sound = {name: list[str | None]() for name in paths}, []
+        for line in lines:
+            try:
+                item = _object(texts[line - block.line])
+                values = [_text_at(item, path) for path in paths.values()]
+            except _Malformed as fault:
+                self._request.skip([line], origin, str(fault))
+                continue
+            sound.append(line)
+            for column, value in zip(columns.values(), values, strict=True):
+                column.append(value)
+        return pl.DataFrame(columns, schema=dict.fromkeys(paths, pl.String)), pl.Series(sound, dtype=pl.Int64)
 
     def _new_paths(self, block: Block, origin: Origin, sought: list[str]) -> dict[str, Path]:
         """Look at the first lines, and at the lines where a sought name first occurs as a key."""
         if not sought:
             return {}
-        samples = list(enumerate(block.data.split(b"\n", _SAMPLED_LINES)[:-1], block.line))
+        samples = block.data.split(b"\n", _SAMPLED_LINES)[:-1]
         for name in sought:
             last_key = re.escape(name.rpartition(".")[2].encode())
             for found in re.finditer(rb'(?i)[".]' + last_key + rb'"\s*:', block.data):
                 start, end = block.data.rfind(b"\n", 0, found.start()) + 1, block.data.find(b"\n", found.start())
                 line = block.data[start:end]
                 if matches(name, [".".join(path) for path in _paths(_tolerantly(line))]):
-                    samples.append((block.line + line_count(block.data[:start]), line))
+                    samples.append(line)
                     break
-        known = {".".join(path): path for number, line in samples for path in _paths(_object(line, origin, number))}
+        known = {".".join(path): path for line in samples for path in _paths(_tolerantly(line))}
         self._keys |= dict.fromkeys(known)
         keys = list(known)
         present = [name for name in sought if matches(name, keys)]
         return {name: known[keys[at]] for name, at in positions(present, keys, origin.name).items()}
 
 
-def _paths(item: Mapping[str, Any]) -> Iterator[Path]:
+class _Malformed(Exception):
+    """Says what is wrong with a line, without naming it."""
+
+
+def _paths(item: Mapping[str, Any], depth: int = 1) -> Iterator[Path]:
     for key, value in item.items():
-        if isinstance(value, dict):
-            yield from ((key, *path) for path in _paths(value))
+        if isinstance(value, dict) and depth < _DEEPEST:
+            yield from ((key, *path) for path in _paths(value, depth + 1))
         else:
             yield (key,)
 
@@ -85,22 +110,21 @@ def _paths(item: Mapping[str, Any]) -> Iterator[Path]:
 def _tolerantly(line: bytes) -> dict[str, Any]:
     """A bad line is reported when its turn comes, with its number."""
     try:
-        return _object(line, Origin(""), 0)
-    except InputError:
+        return _object(line)
+    except _Malformed:
         return {}
 
 
-def _object(line: bytes, origin: Origin, number: int) -> dict[str, Any]:
+def _object(line: bytes) -> dict[str, Any]:
     try:
-        item = json.loads(line, parse_constant=lambda word: None if word == "NaN" else word) if line.strip() else {}
-    except (ValueError, RecursionError) as error:
+        item = _DECODER.decode(line.decode())
+    except RecursionError:
+        raise _Malformed(_TOO_DEEP) from None
+    except ValueError as error:
         item = error
     if not isinstance(item, dict):
         detail = f" ({item.msg} at character {item.colno})" if isinstance(item, json.JSONDecodeError) else ""
-        advice = _ARRAY_ADVICE if line.lstrip().startswith(b"[") else ""
-        raise InputError(
-            f"{origin.place(number)}: JSON Lines has one whole object on each line; this isn't one{detail}.{advice}"
-        )
+        raise _Malformed(f"JSON Lines has one whole object on each line; this isn't one{detail}.")
     return item
 
 
@@ -131,18 +155,15 @@ def _leaf(table: pl.DataFrame, path: Path) -> pl.Series:
     return values
 
 
-def _read_slowly(block: Block, paths: Mapping[str, Path], origin: Origin) -> pl.DataFrame:
-    """Python names the line that is at fault, and takes the NaN that its own writer leaves in files."""
-    lines = enumerate(block.data.split(b"\n"), block.line)
-    items = [_object(line, origin, number) for number, line in lines if line.strip()]
-    return pl.DataFrame(
-        {name: pl.Series([_text_at(item, path) for item in items], dtype=pl.String) for name, path in paths.items()}
-    )
-
-
 def _whole_rows(block: Block, origin: Origin, lines: pl.Series) -> WholeRows:
     texts = block.data.split(b"\n")
-    items = [_object(texts[line - block.line], origin, line) for line in lines]
+    try:
+        return _columns([_object(texts[line - block.line]) for line in lines])
+    except _Malformed as fault:  # Polars reads a little deeper than Python does.
+        raise InputError(f"{origin.place(lines[0])} or a later one: {fault}") from None
+
+
+def _columns(items: list[dict[str, Any]]) -> WholeRows:
     paths = dict.fromkeys(path for item in items for path in _paths(item))
     return [(".".join(path), pl.Series([_text_at(item, path) for item in items], dtype=pl.String)) for path in paths]
 
@@ -154,4 +175,9 @@ def _text_at(value: Any, path: Path) -> str | None:
         return value.encode(errors="backslashreplace").decode()  # JSON allows half a surrogate pair; Polars doesn't.
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
         value = int(value)  # As Polars writes it.
-    return None if value is None else json.dumps(value, ensure_ascii=False)
+    try:
+        return (
+            None if value is None else json.dumps(value, ensure_ascii=False).encode(errors="backslashreplace").decode()
+        )
+    except RecursionError:
+        raise _Malformed(_TOO_DEEP) from None

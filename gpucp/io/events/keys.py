@@ -73,14 +73,15 @@ class Keyer:
         column.refuse(pl.Series(keys == MISSING), f"is too large for the bin {self.part.bin!r}.")
         return keys.astype(np.int64, copy=False)
 
-    def axis(self, keys: Keys) -> tuple[list[Any], Keys]:
+    def axis(self, keys: Keys) -> tuple[Sequence[Any], Keys]:
         """For the distinct keys in order: the labels in order, and where each key is among them."""
         if not self._gapless:
             return self._bin.labels(keys), np.arange(len(keys))
         if isinstance(self._bin, Cycle):
             return list(self._bin.names), keys
-        first, last = (keys[0], keys[-1]) if len(keys) else (0, -1)
-        return self._bin.labels(np.arange(first, last + 1, dtype=np.int64)), keys - first
+        assert isinstance(self._bin, Period)
+        first, last = (int(keys[0]), int(keys[-1])) if len(keys) else (0, -1)
+        return self._bin.span(first, last), keys - first
 
     def labels_like(self, keys: Keys, known: Sequence[Any]) -> list[Any]:
         return self._bin.labels(keys.astype(np.int64))

@@ -32,10 +32,24 @@ def matches(wanted: str, header: Sequence[str]) -> list[int]:
     return []
 
 
+def joined_parts(name: str) -> list[str]:
+    """`Date,Time` stands for those two columns with a space between their values. Other names have no parts."""
+    parts = [part.strip() for part in name.split(",")]
+    return parts if len(parts) > 1 and all(parts) else []
+
+
+def with_parts(names: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(each for name in names for each in (name, *joined_parts(name))))
+
+
 def positions(wanted: Iterable[str], header: Sequence[str], origin: str) -> dict[str, int]:
-    found = {}
+    """Of a joined name that isn't a column itself, the parts are found."""
+    found: dict[str, int] = {}
     for name in wanted:
         places = matches(name, header)
+        if not places and (parts := joined_parts(name)):
+            found |= positions(parts, header, origin)
+            continue
         if not places:
             raise unknown_column(name, header, origin)
         if len(places) > 1:

@@ -24,8 +24,8 @@ def tidied(texts: pl.Series) -> pl.Series:
     return texts.set(absent.fill_null(False), None) if absent.any() else texts
 
 
-def read_numbers(column: Column, decimal: Convention) -> pl.Series:
-    """Int64 if all are whole and written so, else Float64. Null is a missing value; the others are finite."""
+def read_numbers(column: Column, decimal: Convention, *, finite: bool) -> pl.Series:
+    """Int64 if all are whole and written so, else Float64. Null is a missing value."""
     values = column.values
     if not (values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.String)):
         if values.dtype != pl.Duration:
@@ -39,7 +39,8 @@ def read_numbers(column: Column, decimal: Convention) -> pl.Series:
         numbers = _from_text(column, whole, decimal)
     else:  # By way of its digits, the float32 0.1 is 0.1 and not a little more.
         numbers = (values.cast(pl.String) if values.dtype == pl.Float32 else values).cast(pl.Float64)
-    column.refuse(numbers.is_infinite(), "is not a finite number.")
+    if finite:
+        column.refuse(numbers.is_infinite(), "is not a finite number.")
     return numbers.fill_nan(None)
 
 
@@ -51,6 +52,9 @@ def _from_text(column: Column, whole: pl.Series, decimal: Convention) -> pl.Seri
         return numbers
     rest = column.filter(unread)
     texts = tidied(rest.values)
+    # Among numbers, T is more likely a trace of rain.
+    if not numbers.count() and texts.drop_nulls().str.contains("(?i)^(t|f|true|false)$").all():
+        return numbers.scatter(unread.arg_true(), texts.str.contains("^[tT]").cast(pl.Float64))
     pointed = not column.origin.semicolons and not texts.str.contains(",", literal=True).any()
     read = decimal.read(rest.holding(texts), lambda mark: _parsed(texts, mark), "." if pointed else None)
     failed = read.is_null() & texts.is_not_null()
@@ -68,5 +72,7 @@ def _parsed(texts: pl.Series, mark: str) -> pl.Series:
         texts = texts.str.replace(",", ".", literal=True)
     numbers = texts.cast(pl.Float64, strict=False)
     if numbers.null_count() > texts.null_count():
-        return texts.str.to_lowercase().replace(_TRUTHS).cast(pl.Float64, strict=False)
+        texts = texts.str.to_lowercase().replace(_TRUTHS)
+        hexadecimal = texts.str.extract("^0x([0-9a-f]{1,15})$").str.to_integer(base=16)
+        return texts.cast(pl.Float64, strict=False).fill_null(hexadecimal)
     return numbers

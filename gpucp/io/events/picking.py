@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from gpucp.errors import printable
 from gpucp.io.columns import distinct_names
 from gpucp.io.events.assembly import settled
 from gpucp.io.events.axes import UNSEEN, KnownAxis
@@ -17,8 +18,11 @@ from gpucp.io.events.cells import Array, Cells
 from gpucp.io.events.options import Dialect
 from gpucp.io.events.recipe import Labelled, Recipe
 from gpucp.io.events.sources import Source
+from gpucp.io.events.summary import doubts
 from gpucp.io.events.tally import Tally
 from gpucp.io.events.values import Reading
+from gpucp.io.forks import require_polars
+from gpucp.io.messages import warn
 
 _OWN_COLUMNS = {"source": pl.String, "line": pl.Int64, "share": pl.Float64}
 
@@ -49,8 +53,11 @@ def pick_rows(
                 if (wanted := shares >= least).any():
                     pieces.append(_whole_rows(batch, wanted, shares))
         reading.conclude()
+        for doubt in doubts(tally.remarks.facts()):
+            warn(printable(doubt))
         return Picked(_stacked(pieces), tally.rows_keyed, total, unseen)
 
+    require_polars()
     return settled(one_pass, source, recipe, dialect, gapless=False)
 
 

@@ -1,9 +1,11 @@
 """The labels of a column that has no bin: their type and their order.
 
 Text becomes numbers only if every label can be written back as it was typed, so `007` keeps its column as text.
+One value may have two spellings, as when pandas writes 80 as `80.0` in a column that has gaps.
 """
 
 import datetime as dt
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -12,21 +14,32 @@ import polars as pl
 
 from gpucp.io.events.addresses import address_order
 from gpucp.io.events.batches import Column, Unreadable
+from gpucp.io.events.numeric_times import DAY
 from gpucp.io.events.time_formats import DATE_START
-from gpucp.io.events.times import DAY
 from gpucp.io.events.values import Reading
+from gpucp.labels import label_key
 
-_TRUTHS = {"true": True, "false": False}
+_TRUTHS = {"true": True, "false": False, "t": True, "f": False}
+_TRUTH = "^((?i:true|false)|T|F)$"
+_WHOLE = r"^(0|-?[1-9][0-9]*)\.0+$"
 
 
 def own_labels(column: Column, reading: Reading) -> tuple[list[Any], pl.Series, str]:
     """The label of each distinct text, the positions that sort them, and their kind. Two texts may share a label."""
     texts = column.values
-    if len(texts) and texts.str.contains("(?i)^(true|false)$").all():
+    # By themselves, T and F may be just letters.
+    if len(texts) and texts.str.contains(_TRUTH).all() and not texts.is_in(["T", "F"]).all():
         return [_TRUTHS[text.lower()] for text in texts], texts.str.to_lowercase().arg_sort(), "true or false"
+    if (fractional := texts.str.ends_with("0") & texts.str.contains(".", literal=True)).any():
+        whole = texts.filter(fractional).str.extract(_WHOLE)
+        if (twins := whole.is_in(texts.implode()).fill_null(False)).any():
+            texts = texts.clone().scatter(fractional.arg_true().filter(twins), whole.filter(twins))
+            column = column.holding(texts)
     pointed = _with_points(column, reading)
     sizes, exact = pointed.cast(pl.Float64, strict=False), _exact_numbers(pointed)
-    if len(texts) and None not in exact and len(set(exact)) == len(exact):
+    if len(texts) and None not in exact:
+        if set(map(type, exact)) == {int, float} and all(number % 1 == 0 for number in exact):
+            exact = list(map(int, exact))
         return exact, pl.Series(sorted(range(len(exact)), key=exact.__getitem__)), "number"
     if len(texts) and texts.str.contains(DATE_START).all():
         with suppress(Unreadable):
@@ -55,10 +68,19 @@ def labels_like(column: Column, known: Iterable[Any], reading: Reading) -> list[
         if dt.datetime not in types:
             labels = [time.date() if time and time.time() == dt.time() else time for time in labels]
     elif bool in types:
-        labels = [_TRUTHS.get(text.lower()) for text in texts]
+        labels = [_TRUTHS[text.lower()] if re.match(_TRUTH, text) else None for text in texts]
     elif types & {int, float}:
         labels = _exact_numbers(_with_points(column, reading))
     return [text if label is None else label for text, label in zip(texts.to_list(), labels, strict=True)]
+
+
+def loosely(label: Any) -> Any:
+    """What is the same for all spellings of a truth value or of a whole number."""
+    if isinstance(label, tuple):
+        return tuple(map(loosely, label))
+    if isinstance(label, str) and re.match(_TRUTH, label):
+        label = _TRUTHS[label.lower()]
+    return re.sub(_WHOLE, r"\1", label) if isinstance(label, str) else label_key(label)
 
 
 def _with_points(column: Column, reading: Reading) -> pl.Series:

@@ -12,6 +12,7 @@ from gpucp.io.events.options import MISSING, REDUCTIONS, check_choice
 from gpucp.io.model_files import load_model
 from gpucp.io.paths import as_path
 from gpucp.io.tensor_files import read_tensor
+from gpucp.labels import Labels
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
 
@@ -27,6 +28,7 @@ class Recipe:
     where: Any  # None, a condition's text or a Polars expression.
     missing: str
     reading: dict[str, Any] = field(default_factory=dict)  # How the table that it first served was written.
+    labels: Labels | None = None  # Those that it gave then. They aren't stored with it.
 
     def __post_init__(self) -> None:
         check_choice("reduce", self.reduce, REDUCTIONS)
@@ -103,7 +105,7 @@ def _restored(like: Labelled) -> Recipe | None:
         if len(modes) != len(like.shape) or not all(modes):
             raise ValueError("its modes aren't the tensor's")
         settings = (stored[name] for name in ("value", "reduce", "where", "missing"))
-        return replace(Recipe(modes, *settings), reading=dict(stored["reading"]))
+        return replace(Recipe(modes, *settings), reading=dict(stored["reading"]), labels=like.labels)
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"The recipe in like= is damaged ({str(error).rstrip('.')}).") from None
 

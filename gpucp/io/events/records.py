@@ -1,13 +1,11 @@
 """Splitting blocks of delimited text into rows and fields.
 
 Polars does the splitting. It can't say how many fields a row had or which line it was on, so that is worked out here
-from the separators alone. It also trips on quotes that don't follow RFC 4180; the `csv` module puts those right.
+from the separators alone.
 """
 
-import csv
-import io
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -15,13 +13,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from gpucp.errors import InputError
-from gpucp.io.events.batches import Batch, Origin, Remarks, WholeRows
+from gpucp.io.events.batches import Batch, Origin, WholeRows
 from gpucp.io.events.blocks import Block, line_count
 from gpucp.io.events.limits import LONGEST_LINE
+from gpucp.io.events.quotes import BLANKS, Judge, standardized
 
-_FEED, _QUOTE = ord("\n"), ord('"')
-_SENTINEL = "\0"  # No block holds one.
+_FEED, _QUOTE, _SPACE, _TAB = b'\n" \t'
+_NOTHING = Block(0, b"")
 
 
 @dataclass(frozen=True)
@@ -43,39 +41,66 @@ class Records:
     data: bytes
     lines: NDArray[Any]  # Where each row began in the file.
     fields: NDArray[Any]  # How many each has.
+    spanning: bool = False  # Some row has several lines.
+    unended: bool = False  # The file stops in the last row, without a line end.
+    aligned: bool = False  # Runs of blanks were taken for single separators.
+    unclosed: Sequence[int] = ()  # The lines whose quotes make no sense.
+    _ends: list[NDArray[Any]] = field(default_factory=list)  # Where the rows end, once that has been needed.
 
-    def texts(self, rows: NDArray[Any], layout: Layout) -> list[str]:
+    def ends(self) -> NDArray[Any]:
+        if not self._ends:
+            codes = np.frombuffer(self.data, np.uint8)
+            feeds = np.flatnonzero(codes == _FEED)
+            self._ends.append(feeds[np.append(self.lines[1:] - self.lines[0], len(feeds)) - 1])
+        return self._ends[0]
+
+    def texts(self, rows: NDArray[Any]) -> list[str]:
         """Some rows as they were written."""
-        codes = np.frombuffer(self.data, np.uint8)
-        ends = np.flatnonzero((codes == _FEED) & ~_within_quotes(codes) if layout.quoted else codes == _FEED)
-        return [self.data[ends[row - 1] + 1 if row else 0 : ends[row]].decode() for row in rows]
+        ends = self.ends() if len(rows) else rows
+        return [self.data[ends[row - 1] + 1 if row else 0 : ends[row]].decode() for row in rows.tolist()]
+
+    def starting_with(self, signs: bytes) -> NDArray[Any]:
+        if not any(sign in self.data for sign in signs):
+            return np.empty(0, np.int64)
+        firsts = np.frombuffer(self.data, np.uint8)[np.append(0, self.ends()[:-1] + 1)]
+        return np.flatnonzero(np.isin(firsts, list(signs)))
 
 
-def split_fields(line: str, separator: str) -> list[str]:
-    try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=separator != " "), [])
-    except csv.Error:
-        return [line]
-
-
-def quoted_records(blocks: Iterator[Block], layout: Layout, origin: Origin) -> Iterator[Records]:
+def quoted_records(
+    blocks: Iterator[tuple[Block, bool]], layout: Layout, judge: Judge, *, blanks: bool
+) -> Iterator[tuple[Records, bool]]:
     """A quoted field may hold line feeds, so a row may begin in one block and end in the next."""
-    rest = Block(0, b"")
-    for block in blocks:
-        block = Block(rest.line, rest.data + block.data) if rest.data else block
-        records, rest = (_standard if _quotes_are_standard(block.data, layout) else _repaired)(block, layout, origin)
-        if len(rest.data) > LONGEST_LINE:
-            break
-        yield records
-    if rest.data:
-        raise _open_quote(origin, rest.line)
+    rest = _NOTHING
+    for block, final in blocks:
+        block = block._replace(line=rest.line, data=rest.data + block.data) if rest.data else block
+        if found := _standard(block, layout, judge, blanks=blanks, final=final):
+            records, rest = found
+        else:
+            rows, rest, unclosed = standardized(block, judge, final=final)
+            aligned = blanks and single_spaced(block.data, quoted=False) is not block.data
+            records = replace(measured(rows, layout), aligned=aligned, unclosed=unclosed)
+        yield replace(records, unended=block.unended), final
+
+
+def single_spaced(data: bytes, *, quoted: bool) -> bytes:
+    """With one space between fields, and none around a row. It is `data` itself if that was so already."""
+    codes = np.frombuffer(data, np.uint8)
+    blank = (codes == _SPACE) | (codes == _TAB) if b"\t" in data else codes == _SPACE
+    if quoted:
+        blank &= ~_within_quotes(codes)
+    border = blank | (codes == _FEED)
+    if not len(codes) or not (blank[0] or (blank[1:] & border[:-1]).any() or (blank[:-1] & border[1:]).any()):
+        return np.where(blank, np.uint8(_SPACE), codes).tobytes() if b"\t" in data else data
+    kept = ~(blank & np.append(True, border[:-1]))
+    codes, blank = np.where(blank, np.uint8(_SPACE), codes)[kept], blank[kept]
+    return bytes(codes[~(blank & np.append(codes[1:] == _FEED, True))])
 
 
 def measured(block: Block, layout: Layout) -> Records:
     separator = layout.separator.encode()
     if not (layout.quoted and b'"' in block.data):
         fields = _separators_by_line(np.frombuffer(block.data, np.uint8), ord(separator)) + 1
-        return Records(block.data, np.arange(block.line, block.line + len(fields)), fields)
+        return Records(block.data, np.arange(block.line, block.line + len(fields)), fields, unended=block.unended)
     marks = separator + b'\n"'
     skeleton = block.data.translate(None, bytes(set(range(256)) - set(marks))).replace(b'""', b"")
     row = separator * (layout.width - 1) + b"\n"
@@ -85,7 +110,8 @@ def measured(block: Block, layout: Layout) -> Records:
     outside = ~_within_quotes(codes) & (codes != _QUOTE)
     last_lines = np.flatnonzero(outside[codes == _FEED])
     fields = np.diff(np.flatnonzero(codes[outside] == _FEED), prepend=-1)
-    return Records(block.data, block.line + np.concatenate([[0], last_lines + 1])[:-1], fields)
+    lines = block.line + np.concatenate([[0], last_lines + 1])[:-1]
+    return Records(block.data, lines, fields, spanning=bool(len(lines) and last_lines[-1] >= len(lines)))
 
 
 def _separators_by_line(codes: NDArray[np.uint8], separator: int) -> NDArray[Any]:
@@ -97,7 +123,11 @@ def _separators_by_line(codes: NDArray[np.uint8], separator: int) -> NDArray[Any
     return np.asarray(np.diff(through_word - after_end, prepend=0))
 
 
-def parsed(records: Records, layout: Layout, origin: Origin, remarks: Remarks) -> Batch:
+def parsed(records: Records, layout: Layout, origin: Origin) -> tuple[Batch, NDArray[np.bool_]]:
+    """The wanted columns, and which rows have a value just past the last column.
+
+    Such a value may have been pushed there by a separator within an earlier one.
+    """
     beyond = [layout.width] if records.fields.max() > layout.width else []
     used = sorted({*layout.positions.values(), *beyond})
     # Under a header of our own, no row can be taken for one, and the first row doesn't decide the width.
@@ -112,21 +142,22 @@ def parsed(records: Records, layout: Layout, origin: Origin, remarks: Remarks) -
         truncate_ragged_lines=True,
     )
     lines = pl.Series(records.lines, dtype=pl.Int64)
-    if beyond:  # Such a value may have been pushed there by a separator within an earlier one.
-        remarks.count("overfull_rows", lines.filter(table[f"c{layout.width}"].str.strip_chars() != ""), origin)
+    overfull = np.zeros(len(lines), bool)
+    if beyond:
+        overfull = (table[f"c{layout.width}"].str.strip_chars() != "").fill_null(False).to_numpy()
     rows = {name: table[f"c{at}"] for name, at in layout.positions.items()}
-    return Batch(rows, lines, origin, partial(_whole_rows, records, layout, origin))
+    return Batch(rows, lines, origin, partial(_whole_rows, records, layout, origin)), overfull
 
 
 def _whole_rows(records: Records, layout: Layout, origin: Origin, lines: pl.Series) -> WholeRows:
-    batch = parsed(records, replace(layout, positions={str(at): at for at in range(layout.width)}), origin, Remarks())
+    batch, _ = parsed(records, replace(layout, positions={str(at): at for at in range(layout.width)}), origin)
     chosen = np.searchsorted(records.lines, lines.to_numpy())
     return [
         (name.strip(), values.gather(chosen)) for name, values in zip(layout.names, batch.rows.values(), strict=True)
     ]
 
 
-def _blank_rows(records: Records, batch: Batch, layout: Layout) -> NDArray[np.bool_]:
+def blank_rows(records: Records, batch: Batch, layout: Layout) -> NDArray[np.bool_]:
     """The rows with nothing in any field, wanted or not."""
     blank = np.zeros(len(records.lines), bool)
     suspects = pl.repeat(True, len(blank), eager=True)
@@ -135,73 +166,54 @@ def _blank_rows(records: Records, batch: Batch, layout: Layout) -> NDArray[np.bo
         if not suspects.any():
             return blank
     rows = suspects.arg_true().to_numpy()
-    blank[rows] = [not text.strip(f'{layout.separator} \t"') for text in records.texts(rows, layout)]
+    blank[rows] = [not text.strip(f'{layout.separator} \t"') for text in records.texts(rows)]
     return blank
-
-
-def without_gaps(records: Records, batch: Batch, layout: Layout, headers: NDArray[np.bool_], remarks: Remarks) -> Batch:
-    """The rows that are events, with those that aren't and those of the wrong width counted."""
-    blank = _blank_rows(records, batch, layout)
-    events = ~(blank | headers)
-    kinds = {
-        "empty_rows": blank,
-        "repeated_headers": headers,
-        "short_rows": events & (records.fields < layout.width),
-        "long_rows": events & (records.fields > layout.width),
-    }
-    for kind, mask in kinds.items():
-        remarks.count(kind, pl.Series(records.lines[mask]), batch.origin)
-    return batch.filter(pl.Series(events))
 
 
 def _within_quotes(codes: NDArray[np.uint8]) -> NDArray[np.bool_]:
     return np.logical_xor.accumulate(codes == _QUOTE)
 
 
-def _quotes_are_standard(data: bytes, layout: Layout) -> bool:
+def _quotes_are_standard(data: bytes, separators: str) -> bool:
     """Every quote opens a field, closes one, or is doubled inside one."""
-    if b'"' not in data:
-        return True
     codes = np.frombuffer(data, np.uint8)
     quotes = np.flatnonzero(codes == _QUOTE)
-    borders = np.isin(np.arange(256), [ord(layout.separator), _FEED, _QUOTE])
+    borders = np.isin(np.arange(256), [*separators.encode(), _FEED, _QUOTE])
     # Before the first byte, index -1 finds the line feed that ends the block.
     return bool(borders[codes[quotes[::2] - 1]].all() and borders[codes[quotes[1::2] + 1]].all())
 
 
-def _standard(block: Block, layout: Layout, origin: Origin) -> tuple[Records, Block]:
-    data = block.data
-    if b'"' not in data or np.count_nonzero(np.frombuffer(data, np.uint8) == _QUOTE) % 2 == 0:
-        return measured(block, layout), Block(0, b"")
-    codes = np.frombuffer(data, np.uint8)
-    end = int(np.flatnonzero((codes == _FEED) & ~_within_quotes(codes)).max(initial=-1)) + 1
-    return measured(Block(block.line, data[:end]), layout), Block(block.line + line_count(data[:end]), data[end:])
+def _standard(block: Block, layout: Layout, judge: Judge, *, blanks: bool, final: bool) -> tuple[Records, Block] | None:
+    """The whole rows and the rest of a block whose quotes can be taken as RFC 4180 has them."""
+    data, rest, quoted = block.data, _NOTHING, b'"' in block.data
+    if quoted and not _quotes_are_standard(data, BLANKS if blanks else layout.separator):
+        return None
+    if quoted and np.count_nonzero((codes := np.frombuffer(data, np.uint8)) == _QUOTE) % 2:
+        end = int(np.flatnonzero((codes == _FEED) & ~_within_quotes(codes)).max(initial=-1)) + 1
+        if final or len(data) - end > LONGEST_LINE:
+            return None
+        data, rest = data[:end], Block(block.line + line_count(data[:end]), data[end:])
+    spaced = single_spaced(data, quoted=quoted) if blanks else data
+    records = replace(measured(Block(block.line, spaced), layout), aligned=spaced is not data)
+    if quoted and data:
+        if b"\\" in data and (records.fields != layout.width).any() and b'\\"' in data:
+            return None
+        if records.spanning and _swallows_rows(records, layout, judge):
+            return None
+    return records, rest
 
 
-def _repaired(block: Block, layout: Layout, origin: Origin) -> tuple[Records, Block]:
-    """The rows written out again by the standard: an inch mark is then a character, a space beside a quote nothing."""
-    lines = io.StringIO(block.data.decode(), newline="\n").readlines()
-    dialect: dict[str, Any] = {"delimiter": layout.separator, "skipinitialspace": layout.separator != " "}
-    reader, written = csv.reader([*lines, _SENTINEL], **dialect), io.StringIO()
-    writer = csv.writer(written, delimiter=layout.separator, lineterminator="\n")
-    at = 0
-    try:
-        for row in reader:
-            if reader.line_num > len(lines):
-                break
-            if reader.line_num > at + 1:  # A quote that was left open has swallowed rows, unless it closes well.
-                next(
-                    csv.reader(
-                        [line.rstrip(" \n") + "\n" for line in lines[at : reader.line_num]], strict=True, **dialect
-                    )
-                )
-            writer.writerow(row)
-            at = reader.line_num
-    except csv.Error:
-        raise _open_quote(origin, block.line + at) from None
-    records = measured(Block(block.line, written.getvalue().encode()), layout)
-    return records, Block(block.line + at, "".join(lines[at:]).encode())
-
-
-def _open_quote(origin: Origin, line: int) -> InputError:
-    return InputError(f"{origin.place(line)}: a quote opens in this row and isn't closed where a field ends.")
+def _swallows_rows(records: Records, layout: Layout, judge: Judge) -> bool:
+    """Only a field whose lines are nearly all as wide as rows needs a closer look."""
+    codes = np.frombuffer(records.data, np.uint8)
+    separators = _separators_by_line(codes, ord(layout.separator))
+    starts = records.lines - records.lines[0]
+    spans = np.diff(starts, append=len(separators))
+    fitting = np.add.reduceat(separators == layout.width - 1, starts, dtype=np.int64)
+    suspects = np.flatnonzero((fitting > 1) & (fitting >= 0.4 * spans))  # Every other line may be empty.
+    if np.count_nonzero(spans > 1) > 2 * len(suspects) + 2:
+        judge.by_program = True
+    if len(suspects):
+        judge.look_at(records.data)
+    rows = zip(records.texts(suspects), records.fields[suspects], records.lines[suspects], strict=True)
+    return any(judge.swallows_rows(text, int(fields), int(line)) for text, fields, line in rows)

@@ -8,18 +8,24 @@ import tempfile
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from gpucp.errors import InputError
-from gpucp.io.events.batches import Batch, Request, first_line
-from gpucp.io.events.blocks import Block, blocks
+from gpucp.io.compression import on_disk, unpacked
+from gpucp.io.events.batches import Batch, Origin, Request, first_line
+from gpucp.io.events.blocks import Block, blocks, utf8_chunks
 from gpucp.io.events.delimited import delimited_batches
 from gpucp.io.events.frames import is_table, rereadable, table_batches
+from gpucp.io.events.json_arrays import is_json_array, object_lines
 from gpucp.io.events.json_lines import JsonReader, is_json
+from gpucp.io.events.names import joined_parts
+from gpucp.io.events.values import as_text, trimmed
+from gpucp.io.events.workbooks import is_workbook, workbook_batches
 from gpucp.io.events.zeek import is_zeek, zeek_batches
 from gpucp.io.paths import as_path, reading
 
@@ -101,16 +107,37 @@ def _spooled(stream: Any, name: str, cleanup: ExitStack) -> Source:
 def _batches(sources: list[Source], request: Request) -> Generator[Batch, None, None]:
     json_reader = JsonReader(request)
     for source in sources:
-        if not isinstance(source.content, Path):
-            yield from table_batches(source.content, source.name, request)
-            continue
-        with reading(source.content) as file:
-            if file.peek(8).startswith((b"PAR1\x15", b"ARROW1\0\0")):
-                scan = pl.scan_parquet if file.peek(4).startswith(b"PAR1") else pl.scan_ipc
-                yield from table_batches(scan(_for_polars(source.content, file), glob=False), source.name, request)
-            else:
-                yield from _text_batches(blocks(file, source.name, request), source.name, request, json_reader)
+        with closing(_source_batches(source, request, json_reader)) as batches:
+            for batch in batches:
+                yield replace(batch, rows={name: _column(batch, name) for name in request.wanted})
     json_reader.check_columns()
+
+
+def _column(batch: Batch, name: str) -> pl.Series:
+    """Readers give the parts of a joined name."""
+    if name in batch.rows:
+        return batch.rows[name]
+    first, *others = (trimmed(as_text(batch.column(part))) for part in joined_parts(name))
+    first = first.str.replace(r"[ T]00:00:00(\.0+)?$", "")  # A date that is stored as its midnight.
+    for texts in others:
+        first = first + " " + texts
+    return first
+
+
+def _source_batches(source: Source, request: Request, json_reader: JsonReader) -> Generator[Batch, None, None]:
+    name = source.name
+    if not isinstance(source.content, Path):
+        yield from table_batches(source.content, name, request)
+        return
+    with reading(source.content) as packed, unpacked(packed, name) as file:
+        if (start := file.peek(8)).startswith((b"PAR1\x15", b"ARROW1\0\0")):
+            scan = pl.scan_parquet if start.startswith(b"PAR1") else pl.scan_ipc
+            with on_disk(file, source.content) as path:
+                yield from table_batches(scan(_for_polars(path, file), glob=False), name, request)
+        elif is_workbook(start):
+            yield from workbook_batches(file, name, request)
+        else:
+            yield from _text_batches(utf8_chunks(file, name, request), name, request, json_reader)
 
 
 def _for_polars(path: Path, file: Any) -> Any:
@@ -123,18 +150,25 @@ def _for_polars(path: Path, file: Any) -> Any:
     return path
 
 
-def _text_batches(text: Iterator[Block], name: str, request: Request, json_reader: JsonReader) -> Iterator[Batch]:
-    start = b""
-    while len(start) < _ENOUGH_TO_FIND_A_HEADER and (block := next(text, None)):
-        start += block.data
+def _text_batches(chunks: Iterator[bytes], name: str, request: Request, json_reader: JsonReader) -> Iterator[Batch]:
+    chunks = chain([start := next(filter(None, chunks), b"")], chunks)
     try:
-        if not start or (start.isspace() and len(start) < _ENOUGH_TO_FIND_A_HEADER):
+        if is_json_array(start):
+            origin = Origin(name, unit="object")
+            yield from json_reader.batches(object_lines(chunks, origin, request), origin)
+            return
+        del start
+        text = blocks(chunks, name, request)
+        first = Block(1, b"")
+        while len(first.data) < _ENOUGH_TO_FIND_A_HEADER and (block := next(text, None)):
+            first = Block(1, first.data + block.data, block.unended)
+        if not first.data or (first.data.isspace() and len(first.data) < _ENOUGH_TO_FIND_A_HEADER):
             request.remarks.note(f"{name} is empty.")
-        elif is_zeek(start):
-            yield from zeek_batches(Block(1, start), text, name, request)
-        elif is_json(start):
-            yield from json_reader.batches(Block(1, start), text, name)
+        elif is_zeek(first.data):
+            yield from zeek_batches(first, text, name, request)
+        elif is_json(first.data):
+            yield from json_reader.batches(chain([first], text), Origin(name))
         else:
-            yield from delimited_batches(Block(1, start), text, name, request)
+            yield from delimited_batches(first, text, name, request)
     except pl.exceptions.PolarsError as error:
         raise InputError(f"{name}: can't be read as a table: {first_line(error)}.") from None

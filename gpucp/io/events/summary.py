@@ -9,6 +9,10 @@ from gpucp.io.events.recipe import labelled, stored_recipe
 _IRREGULAR = {
     "empty_rows": "empty rows skipped",
     "repeated_headers": "repeated headers skipped",
+    "comments": "comment lines skipped",
+    "footer_rows": "lines of a footer skipped",
+    "cut_rows": "rows skipped because they are cut off",
+    "bad_lines": "bad lines skipped",
     "short_rows": "rows with fewer fields than the header",
     "long_rows": "rows with more fields than the header",
     "overfull_rows": "rows with a value past the header's last column, perhaps pushed there by an unquoted separator",
@@ -52,14 +56,18 @@ def cautions(summary: dict[str, Any]) -> list[str]:
     found = []
     if reasons := losses(summary):
         found.append(f"Of {summary['rows_read']:,} rows, some were left out: {'; '.join(reasons)}.")
-    if "overfull_rows" in summary["irregular"]:
-        found.append(f"There are {_irregularity(summary, 'overfull_rows')}.")
-    return found
+    return found + doubts(summary)
+
+
+def doubts(summary: dict[str, Any]) -> list[str]:
+    """What may have made the tensor another than was meant."""
+    kinds = [kind for kind in ("overfull_rows", "cut_rows", "bad_lines") if kind in summary["irregular"]]
+    return [f"There are {_irregularity(summary, kind)}." for kind in kinds] + list(summary.get("warnings", []))
 
 
 def _irregularity(summary: dict[str, Any], kind: str) -> str:
     found = summary["irregular"][kind]
-    return f"{_IRREGULAR[kind]}: {found['rows']:,}, the first at {found['first']}"
+    return f"{_IRREGULAR[kind]}: {found['rows']:,}, the first at {found.get('fault', found['first']).rstrip('.')}"
 
 
 def _unseen(mode: dict[str, Any]) -> str:
@@ -77,5 +85,6 @@ def _lines(summary: dict[str, Any]) -> list[str]:
     entries += [("mode", f"{mode['name']}: {mode['size']:,} ({mode['kind']})") for mode in summary["modes"]]
     entries += [("layout", _irregularity(summary, kind)) for kind in _IRREGULAR if kind in summary["irregular"]]
     entries += [("note", note) for note in summary["notes"]]
+    entries += [("warning", warning) for warning in summary.get("warnings", [])]
     title = f"Read {summary['rows_read']:,} rows from {named} and used {summary['rows_used']:,}"
     return [title, *(f"  {heading:<8}  {text}" for heading, text in entries)]

@@ -2,17 +2,19 @@
 
 from collections import Counter, deque
 from collections.abc import Generator, Hashable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 
 import numpy as np
 import polars as pl
 
-from gpucp.io.events.batches import Batch, Remarks, Request
+from gpucp.errors import InputError
+from gpucp.io.events.batches import Batch, Remarks, Request, Unreadable
 from gpucp.io.events.cells import Array, Cells, Gatherer
 from gpucp.io.events.conditions import Condition
 from gpucp.io.events.expressions import Expression
 from gpucp.io.events.keys import TextKeyer, Vocabulary, keyer, keys_with_missing
+from gpucp.io.events.options import SKIPPING_HINT
 from gpucp.io.events.recipe import Recipe
 from gpucp.io.events.sources import Source, read_ahead
 from gpucp.io.events.values import Reading, as_text, trimmed
@@ -52,11 +54,31 @@ class Tally:
         needed = [each.part.column for each in self._parts] + valued
         wanted = list(dict.fromkeys(needed + ([] if self._where is None else self._where.columns)))
         required = list(dict.fromkeys(needed if self._recipe.missing == "drop" else valued))
-        batches = read_ahead(sources, Request(wanted, self._reading.dialect, self.remarks))
-        with closing(batches), ThreadPoolExecutor(_CODERS) as coding:
+        request = Request(wanted, self._reading.dialect, self._reading.earlier, self.remarks)
+        with closing(read_ahead(sources, request)) as batches, ThreadPoolExecutor(_CODERS) as coding:
             for batch in batches:
-                if kept := self._keyed(self._complete(self._filtered(batch), required), coding):
+                if kept := self._sound(batch, required, coding, skips=request.skips):
                     yield kept
+        if (skipped := self.remarks.counts["bad_lines"]) > self.rows_read:
+            raise InputError(
+                f"Most lines are bad ({skipped:,} of {skipped + self.rows_read:,}), so the layout or an option is "
+                f"wrong. The first is {self.remarks.first_fault}"
+            )
+
+    def _sound(self, batch: Batch, required: list[str], coding: Executor, *, skips: bool) -> tuple[Batch, Cells] | None:
+        """Begins again without the rows that have a bad value, if those are to be skipped."""
+        before = self.rows_read, self.filtered, self.rows_keyed, self.missing
+        while True:
+            self.rows_read, self.filtered, self.rows_keyed, self.missing = *before[:3], before[3].copy()
+            try:
+                return self._keyed(self._complete(self._filtered(batch), required), coding)
+            except Unreadable as fault:
+                if fault.lines is None or not (bad := batch.lines.is_in(fault.lines.implode())).any():
+                    raise
+                if not skips:
+                    raise InputError(f"{fault} {SKIPPING_HINT}") from None
+                self.remarks.skip(batch.lines.filter(bad), batch.origin, str(fault))
+                batch = batch.filter(~bad)
 
     def _complete(self, batch: Batch, required: list[str]) -> Batch:
         """This comes before anything is parsed, so that a footer such as "Total,,,512" is no error."""
@@ -84,9 +106,12 @@ class Tally:
             if isinstance(each, TextKeyer) and batch.rows[each.part.column].dtype == pl.String
         }
         read: dict[Hashable, pl.Series] = {}
-        for each in self._parts:
-            if each.reading_name not in read and each.reading_name not in aside:
-                read[each.reading_name] = each.read(batch.column(each.part.column))
+        try:
+            for each in self._parts:
+                if each.reading_name not in read and each.reading_name not in aside:
+                    read[each.reading_name] = each.read(batch.column(each.part.column))
+        finally:
+            wait(aside.values())  # A second try must not overtake them.
         return read | {name: task.result() for name, task in aside.items()}
 
     def _keyed(self, batch: Batch, coding: Executor) -> tuple[Batch, Cells] | None:
@@ -113,7 +138,10 @@ class Tally:
         if self._recipe.reduce == "count":
             return trimmed(as_text(batch.column(name)))
         if self._recipe.reduce == "distinct":
-            return self._value_words.codes(as_text(batch.column(name)))
+            texts = as_text(batch.column(name))
+            if texts.str.ends_with(".0").any():  # 80.0 is 80.
+                texts = texts.str.replace(r"^(-?[0-9]+)\.0$", "${1}")
+            return self._value_words.codes(texts)
         return self._reading.numbers(batch.column(name))
 
     def _cells(self, keys: list[Array], values: pl.Series | None) -> Cells:

@@ -17,7 +17,7 @@ _DATES = {
     rf"{_MONTH}(\.? |[-/])\d\d?(,? |[-/])\d{{4}}": r"%B\1%d\2%Y",
 }
 _CLOCK = re.compile(
-    r"(?P<gap>T|,? |[:_])(?:\d\d?:\d\d(?P<seconds>:\d\d)?|(?P<compact>\d{6}))(?P<fraction>[.,]\d+)?"
+    r"(?P<gap>T|,? |[:_-])(?:\d\d?:\d\d(?P<seconds>:\d\d)?|(?P<compact>\d{6}))(?P<fraction>[.,]\d+)?"
     r"(?:(?P<space> ?)(?P<half>[AP]M))?(?:(?P<utc> ?(?:Z|UTC|GMT))?(?P<offset> ?[+-]\d\d(?::?\d\d)?)?)",
     re.IGNORECASE,
 )
@@ -39,8 +39,12 @@ class TimeFormat:
 
     @property
     def may_start_with_year(self) -> bool:
-        """As 21-03-04 may. With slashes or dots, that is too rare to be worth a question."""
+        """As 21-03-04 may. With slashes or dots that is rarer, and the other rows are looked at first."""
         return "<2>-%y" in self.template
+
+    @property
+    def has_short_year(self) -> bool:
+        return self.has_order and "%y" in self.template
 
     @property
     def usual_order(self) -> str | None:

@@ -1,6 +1,7 @@
 """Zeek's tab-separated logs. Logs that were joined declare their fields again, and perhaps differently."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,31 +14,54 @@ from gpucp.errors import InputError
 from gpucp.io.events.batches import Batch, Origin, Request, WholeRows
 from gpucp.io.events.blocks import Block, line_count
 from gpucp.io.events.names import positions
-from gpucp.io.events.records import Layout, measured, parsed, without_gaps
+from gpucp.io.events.records import Layout, Records, blank_rows, measured, parsed
 
 _DIRECTIVE = re.compile(rb"#(separator|set_separator|empty_field|unset_field|path|open|close|fields|types)\b.?(.*)\n")
 _ESCAPES = re.compile(r"(?:\\x[0-9a-fA-F]{2})+|\\\\")
 
 
 def is_zeek(start: bytes) -> bool:
-    return start.startswith((b"#separator ", b"#fields\t"))
+    """A log that was pasted may have a few other lines above it."""
+    return re.match(rb"(.*\n){0,20}?#(separator[ \t]+(\\x\w\w|\S)\s*\n#|fields\t)", start) is not None
 
 
 def zeek_batches(first: Block, others: Iterator[Block], name: str, request: Request) -> Iterator[Batch]:
-    origin = Origin(name, time_unit="s")
+    origin, widths = Origin(name, time_unit="s"), Counter[bool]()
     declared = {"separator": "\t", "unset_field": "-", "empty_field": "(empty)"}
     for piece in chain.from_iterable(map(_pieces, chain([first], others))):
         if directive := _DIRECTIVE.match(piece.data):
-            declared[directive[1].decode()] = _unescaped(directive[2].decode().rstrip(" "))
+            value = directive[2].decode()
+            declared[directive[1].decode()] = _unescaped(value.strip(" \t") or value.strip(" ") or "\t")
+            continue
+        if declared["separator"].encode() not in piece.data and ("fields" not in declared or piece.data[:1] == b"#"):
+            for number, line in enumerate(piece.data.split(b"\n")[:-1], piece.line):
+                request.remarks.count("comments" if line.strip() else "empty_rows", [number], origin)
             continue
         layout = _layout(declared, origin.place(piece.line), request)
         records = measured(piece, layout)
-        batch = parsed(records, layout, origin, request.remarks)
-        batch = without_gaps(records, batch, layout, np.zeros(len(records.lines), bool), request.remarks)
+        batch = _whole_events(records, layout, origin, request, widths)
         absent = [declared["unset_field"], declared["empty_field"]]
         escapes = b"\\" in piece.data
         rows = {name: _values(values, absent, escapes) for name, values in batch.rows.items()}
         yield replace(batch, rows=rows, whole=partial(_whole_rows, batch, absent, escapes))
+    if widths[False] > max(widths[True], 1):
+        raise InputError(
+            f"{name}: most rows don't have the fields that #fields names; the first is at "
+            f"{request.remarks.first_places['cut_rows']}."
+        )
+
+
+def _whole_events(records: Records, layout: Layout, origin: Origin, request: Request, widths: Counter[bool]) -> Batch:
+    """Zeek writes every field and ends every line. Any other row was cut off, or has run into the next."""
+    batch, overfull = parsed(records, layout, origin)
+    blank = blank_rows(records, batch, layout)
+    cut = ~blank & (overfull | (records.fields < layout.width))
+    widths.update({False: int(np.count_nonzero(cut)), True: int(np.count_nonzero(~(cut | blank)))})
+    if records.unended and layout.width - 1 in layout.positions.values():
+        cut[-1] = not blank[-1]
+    request.remarks.count("empty_rows", records.lines[blank], origin)
+    request.remarks.count("cut_rows", records.lines[cut], origin)
+    return batch.filter(pl.Series(~(blank | cut)))
 
 
 def _whole_rows(written: Batch, absent: Sequence[str], escapes: bool, lines: pl.Series) -> WholeRows:
@@ -46,10 +70,17 @@ def _whole_rows(written: Batch, absent: Sequence[str], escapes: bool, lines: pl.
 
 def _pieces(block: Block) -> Iterator[Block]:
     """Each line that starts with '#' alone, and the runs of lines between those."""
-    (line, data), start = block, 0
+    line, data, start = block.line, block.data, 0
     while start < len(data):
         end = data.find(b"\n" if data.startswith(b"#", start) else b"\n#", start) + 1 or len(data)
-        yield Block(line, piece := data[start:end])
+        piece = data[start:end]
+        # A log that was appended to one that had been cut off begins in the middle of a line.
+        glued = piece.find(b"#separator", max(piece.rfind(b"\n", 0, -1), 0) + 1)
+        if glued > 0 and re.fullmatch(rb"#separator[ \t]\\x\w\w *\n", piece[glued:]):
+            yield Block(line, piece[:glued] + b"\n", unended=True)
+            yield Block(line, piece[glued:])
+        else:
+            yield Block(line, piece, block.unended and end == len(data))
         line, start = line + line_count(piece), end
 
 

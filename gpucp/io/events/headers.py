@@ -1,0 +1,225 @@
+"""How a delimited file is laid out, judged by its first lines: the separator, the header and the comments."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+from gpucp.io.events.batches import Request
+from gpucp.io.events.comments import MARKERS, Comments, comment_style, without_marker
+from gpucp.io.events.names import bare, with_parts
+from gpucp.io.events.quotes import BLANKS, splitter
+
+# A time that has a blank within it, in a table whose fields blanks part: Apache's, ISO's and syslog's.
+SPACED_TIME = re.compile(
+    r"(?<!\S)(\[\d\d/\w{3}/\d{4}:[\d:.]+ [+-]\d{4}\]"
+    r"|(\d{4}[-/]\d\d[-/]\d\d|[A-Z][a-z]{2} [ \d]\d) \d\d:\d\d[\d:.,]*)(?!\S)"
+)
+# A column that writers leave off when it is empty, and that may hold separators when it isn't.
+FREE_TEXT = re.compile(r"(?i)\W*(remarks?|comments?|notes?|description|details?|message|msg|content|text|command|)\W*")
+
+_USUAL = (",", "\t", ";", "|")
+_UNUSUAL = ("::", BLANKS, " ")
+_TOP_LINES = 100  # The header is among these, not counting the comments above them.
+_MOST_COMMENTS = 5000
+_RULE = re.compile(r"[-=+|:,; \t]*(--|==)[-=+|:,; \t]*")
+_KEY_NAME = re.compile(r"(?i:\W*(id|no|nr|n|index|row|key|rank|year|ts|.*[\W_]id|.*(time|date).*)\W*)|.*[a-z]I[dD]")
+
+
+@dataclass(frozen=True)
+class Header:
+    names: Sequence[str]
+    separator: str
+    line: int  # 0 if the names aren't from the file.
+    lines: int  # Those above the first row.
+    comments: Comments | None = None
+    quoted: bool = False  # The names are, as only a program would write them.
+    row_names: bool = False  # Each row begins with a field that the header has no name for.
+    spaced_times: bool = False
+    free_end: bool = False  # The last column takes the rest of the line.
+
+
+def find_header(start: bytes, request: Request) -> Header:
+    top = _Top(start, request)
+    if (given := request.dialect.columns) is not None:
+        return top.refined(top.named(given))
+    header = top.best_header()
+    if request.earlier.columns is not None and not top.names_all(header.names):
+        header = top.named(request.earlier.columns)
+    return top.refined(header)
+
+
+class _Top:
+    def __init__(self, start: bytes, request: Request) -> None:
+        comments = re.match(rb"(?:[#%%].*\n){0,%d}" % _MOST_COMMENTS, start)
+        count = _TOP_LINES + (comments[0].count(b"\n") if comments else 0)
+        end = 0
+        while count and (feed := start.find(b"\n", end)) >= 0:
+            end, count = feed + 1, count - 1
+        self._lines = start[:end].decode().split("\n")[:-1]
+        self._request, self._wanted = request, {bare(name) for name in with_parts(request.wanted)}
+        self._declared = re.fullmatch(r'"?sep=([!#-~\t])"?', self._lines[0].strip(" "))  # Excel's way to say it.
+        self._widths: dict[str, list[int]] = {}
+
+    @cached_property
+    def _separators(self) -> list[str]:
+        if (given := self._request.dialect.separator) is not None:
+            return [given, BLANKS] if given == " " else [given]
+        if self._declared:
+            return [self._declared[1]]
+        text = "\n".join(self._lines)
+        known = dict.fromkeys([*_USUAL, self._request.earlier.separator or ",", *_UNUSUAL])
+        return [mark for mark in known if mark in (",", BLANKS) or mark in text]
+
+    def names_all(self, names: Sequence[str]) -> bool:
+        found = set(map(bare, names))
+        return all(bare(name) in found or found >= set(map(bare, name.split(","))) for name in self._request.wanted)
+
+    def named(self, names: Sequence[str]) -> Header:
+        """The separator is the one that gives most rows so many fields."""
+
+        def merit(mark: str) -> tuple[bool, bool, bool, float, int]:
+            share, usual = self._share(mark, 0, len(names)), self._usual_width(mark, 0)
+            parts = mark not in (BLANKS, " ") and usual > 1
+            return share > 0.5 and (parts or not self._has_usual_separator()), parts, usual > 1, share, usual
+
+        mark = max(self._separators, key=merit)
+        skipped = 1 if self._declared else 0
+        own = [bare(name) for name in self._fields(self._lines[skipped], mark)] if skipped < len(self._lines) else []
+        given = set(map(bare, names))
+        # The names may be there to correct a header that has too many or too few.
+        if len(own) != len(names) and len(given & set(own)) >= max(2, min(len(own), len(names)) - 1):
+            skipped += 1
+        return Header(names, mark, 0, skipped)
+
+    def best_header(self) -> Header:
+        """The line and separator that give the most wanted names, and as many fields as the rows below have."""
+        first = [Header(self._fields(self._lines[0], mark), mark, 1, 1) for mark in self._separators if mark in _USUAL]
+        for header in first if not self._lines[0].startswith(MARKERS) else ():
+            if self.names_all(header.names) and self._share(header.separator, 1, len(header.names)) > 0.9:
+                return header
+        candidates = list(self._candidates())
+        found = [len(self._wanted.intersection(map(bare, header.names))) for header in candidates]
+        if most := max(found):
+            return max((each for each, count in zip(candidates, found, strict=True) if count == most), key=self._merit)
+        # Nothing matches. The first line that is as wide as most makes the most useful error.
+        mark = max(self._separators, key=lambda mark: (self._usual_width(mark, 0) > 1, mark in _USUAL))
+        candidates, usual = [each for each in candidates if each.separator == mark], self._usual_width(mark, 0)
+        return min(
+            candidates, key=lambda each: (len(each.names) < usual, self._lines[each.line - 1].startswith(MARKERS))
+        )
+
+    def refined(self, header: Header) -> Header:
+        mark, lines = header.separator, header.lines
+        if header.line and lines < len(self._lines) and _RULE.fullmatch(self._lines[lines]):
+            lines += 1
+        above = self._lines[: max(header.line - 1, 0)]
+        comments = comment_style(above, self._lines[lines:], mark, len(header.names), headed=bool(header.line))
+        while not header.line and lines < len(self._lines) and comments.opens(self._lines[lines]):
+            lines += 1
+        quoted = bool(header.line) and self._lines[header.line - 1].lstrip().startswith('"')
+        header = replace(header, lines=lines, comments=comments, quoted=quoted)
+        if self._share(mark, lines, len(header.names)) == 1:
+            return header
+        return self._with_wider_rows(header, self._rows(lines))
+
+    def _with_wider_rows(self, header: Header, rows: list[str]) -> Header:
+        """The harmless reasons for a row to have more fields than the header."""
+        mark, width = header.separator, len(header.names)
+        split = [self._fields(row, mark) for row in rows]
+        wider = sum(any(map(str.strip, fields[width:])) for fields in split)
+        if mark in (BLANKS, " ") and wider > len(rows) / 2:
+            widths = [len(self._fields(SPACED_TIME.sub("t", row), BLANKS)) for row in rows]
+            if widths.count(width) > len(rows) / 2:
+                return replace(header, separator=BLANKS, spaced_times=True)
+        if header.line and wider and _have_row_names(header, rows, split):
+            return replace(header, names=["", *header.names], row_names=True)
+        last = header.names[-1].strip()
+        if wider and last and FREE_TEXT.fullmatch(last) and not header.quoted:
+            free = mark == BLANKS or wider > len(rows) / 2
+            quotes = any(field.startswith('"') for row in rows for field in self._unquoted(row, mark)[:width])
+            return replace(header, free_end=free and not quotes)
+        return header
+
+    def _candidates(self) -> Iterator[Header]:
+        for number, line in enumerate(self._lines, 1):
+            for mark in self._separators:
+                names = self._fields(line, mark)
+                commented = without_marker(line)
+                # A marker may be part of the first name. Before a colon or among blanks, it isn't.
+                whole = commented is None or (mark not in (BLANKS, " ") and not re.match(r"\W+\w+:", line))
+                if whole and (mark != " " or "" not in names or self._request.dialect.separator):
+                    yield Header(names, mark, number, number)
+                if commented is not None:
+                    yield from self._commented(line, commented, mark, number)
+
+    def _commented(self, line: str, text: str, mark: str, number: int) -> Iterator[Header]:
+        """Names in a comment needn't be parted as the rows are."""
+        for own in dict.fromkeys([mark, ",", BLANKS]):
+            names = self._fields(text.removeprefix(own), own)
+            if own == mark or self._usual_width(mark, number) == len(names) > 1:
+                yield Header(names, mark, number, number)
+        if mark == BLANKS and re.match(r"#\s", line):
+            yield Header(self._fields(line, mark), mark, number, number)
+
+    def _merit(self, header: Header) -> tuple[bool, bool, bool, float, int]:
+        mark, line = header.separator, self._lines[header.line - 1]
+        share = self._share(mark, header.line, len(header.names))
+        if mark in (BLANKS, " ") and "\t" in line and re.search(r"\w \w", without_marker(line) or line):
+            share = 0  # Where tabs part the names, a space is within one.
+        words = sum(any(map(str.isalpha, name)) for name in set(header.names))
+        return share > 0.5, self._usual_width(mark, header.line) > 1, mark not in _UNUSUAL, round(share, 1), words
+
+    def _has_usual_separator(self) -> bool:
+        """One that gives all rows the same width. Blanks are then within fields, whatever their number."""
+        marks = [mark for mark in self._separators if mark in _USUAL and mark != "\t"]
+        return any((width := self._usual_width(mark, 0)) > 2 and self._share(mark, 0, width) == 1 for mark in marks)
+
+    def _fields(self, line: str, mark: str) -> list[str]:
+        plain = self._request.choice("quoting") == "none" or (len(mark) > 1 and mark != BLANKS)
+        return self._unquoted(line, mark) if plain else splitter(mark).fields(line)
+
+    @staticmethod
+    def _unquoted(line: str, mark: str) -> list[str]:
+        return splitter(mark).unquoted_fields(line)
+
+    def _rows(self, above: int) -> list[str]:
+        return [self._lines[at] for at in self._row_numbers(above)]
+
+    def _row_numbers(self, above: int) -> list[int]:
+        filled = [at for at in range(above, len(self._lines)) if self._lines[at].strip()]
+        return [at for at in filled if not self._lines[at].startswith(MARKERS)] or filled
+
+    def _width_counts(self, mark: str, above: int) -> Counter[int]:
+        if mark not in self._widths:
+            self._widths[mark] = [len(self._fields(line, mark)) for line in self._lines]
+        return Counter(self._widths[mark][at] for at in self._row_numbers(above))
+
+    def _usual_width(self, mark: str, above: int) -> int:
+        counts = self._width_counts(mark, above)
+        return max(counts, key=lambda width: (counts[width], width), default=0)
+
+    def _share(self, mark: str, above: int, width: int) -> float:
+        counts = self._width_counts(mark, above)
+        return counts[width] / max(counts.total(), 1)
+
+
+def _have_row_names(header: Header, rows: list[str], split: list[list[str]]) -> bool:
+    """As R writes them: each row begins with a name of its own, in quotes or as a row number."""
+    width = len(header.names) + 1
+    named = [(row, fields) for row, fields in zip(rows, split, strict=True) if len(fields) == width]
+    firsts = [fields[0].strip() for _, fields in named]
+    if len(named) < 0.8 * len(rows) or len(set(firsts)) < len(firsts) or "" in firsts:
+        return False
+    numbers = [int(first) for first in firsts if re.fullmatch(r"[0-9]{1,9}", first)]
+    if header.quoted and all(row.startswith('"') for row, _ in named):
+        # Were it the first column, a key would look the same. R quotes no number but the row's.
+        return not _KEY_NAME.fullmatch(header.names[0]) or any(
+            re.search(r"[^\"]$|\W\d[\d.]*[\s,;]", row) for row in rows
+        )
+    if len(numbers) < len(firsts) or any(later <= earlier for earlier, later in pairwise(numbers)):
+        return False
+    counting = len(numbers) > 1 and numbers[0] <= 1 and numbers[-1] - numbers[0] == len(numbers) - 1
+    return counting and not _KEY_NAME.fullmatch(header.names[0])

@@ -1,0 +1,103 @@
+"""Times that are written as one number: counted from an epoch, or the digits of a date."""
+
+import polars as pl
+
+from gpucp.errors import InputError
+from gpucp.io.events.batches import Column
+from gpucp.io.events.options import option
+from gpucp.io.events.strptime import LATEST, parsed
+from gpucp.io.events.zones import Clock
+
+DAY = 86_400 * 10**6
+
+_MICROSECONDS = {"s": 10**6, "ms": 10**3, "us": 1, "excel": DAY}
+_EXCEL_EPOCH = 25_569 * DAY
+# Sizes that only one unit makes sense of: to the year 2286, from 1973 for seconds and from 1979 for the others.
+_SIZES = {"s": (1e8, 1e10), "ms": (3e11, 1e13), "us": (3e14, 1e16), "ns": (3e17, 9.2e18)}
+_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_FROM_2030 = 1_900_000_000  # In Unix seconds.
+
+
+class NumericTimes:
+    """Reads one column."""
+
+    def __init__(self, unit: str | None, clock: Clock) -> None:
+        self._unit, self._clock = unit, clock
+        self.by_the_hour: bool | None = None  # Whether ten digits are as in 2024030110. The first to occur decide.
+
+    def read(self, column: Column, numbers: pl.Series) -> pl.Series:
+        numbers = numbers.cast(pl.Int64 if numbers.dtype.is_signed_integer() else pl.Float64, strict=False)
+        if unit := self._unit or column.origin.time_unit:
+            return self._counted(column, numbers, unit)
+        micros = pl.repeat(None, len(numbers), dtype=pl.Int64, eager=True)
+        for unit, (low, high) in _SIZES.items():
+            if not (fitting := numbers.is_between(low, high).fill_null(False)).any():
+                continue
+            own = numbers if fitting.all() else numbers.set(~fitting, None)
+            read = self._hours(column, own) if unit == "s" else None
+            read = self._counted(column, own, unit) if read is None else read
+            if own is numbers:
+                return read
+            micros = micros.fill_null(read)
+        micros = micros.fill_null(self._clock.wall_time(_compact_dates(numbers), column, instant=False))
+        column.refuse(
+            micros.is_null() & numbers.is_not_null(),
+            f"is a time in a unit that its size doesn't tell. Pass {option('time_unit', 's')} for seconds since 1970, "
+            "or 'ms', 'us', 'ns', or 'excel' for a spreadsheet's days.",
+        )
+        return micros
+
+    def _hours(self, column: Column, numbers: pl.Series) -> pl.Series | None:
+        """None if they are Unix seconds. Of those from 2030 on, one in a hundred can be read as a date and an hour."""
+        if self.by_the_hour is None and not (numbers >= _FROM_2030).any():
+            self.by_the_hour = False
+        if self.by_the_hour is False:
+            return None
+        texts, half = _digits(numbers), numbers.count() / 2
+        micros = parsed(texts.set(~texts.str.contains(r"^(19|20)\d{8}$").fill_null(False), None) + "00", "%Y%m%d%H%M")
+        self.by_the_hour = self.by_the_hour or micros.count() > half
+        if self.by_the_hour:
+            column.refuse(micros.is_null() & numbers.is_not_null(), "is not a date and an hour, as the others are.")
+            return self._clock.wall_time(micros, column, instant=False)
+        if (short := parsed("20" + texts, "%Y%m%d%H%M")).count() > half and (numbers >= _FROM_2030).all():
+            raise InputError(
+                f"{column.cite(short.is_not_null())} is ambiguous: it may be the digits of a date and a time, or count "
+                f"seconds. Pass {option('time_format', '%y%m%d%H%M')} or {option('time_unit', 's')}."
+            )
+        return None
+
+    def _counted(self, column: Column, numbers: pl.Series, unit: str) -> pl.Series:
+        rough = numbers.cast(pl.Float64) * _MICROSECONDS.get(unit, 1e-3)
+        column.refuse(rough.abs() > 2 * LATEST, f"is outside the years 100 to 9999 when counted in {unit!r}.")
+        if unit == "excel":  # Its fractions of a day are good to the millisecond.
+            micros = (rough / 1000).round().cast(pl.Int64) * 1000 - _EXCEL_EPOCH
+        elif numbers.dtype.is_float():
+            micros = rough.round().cast(pl.Int64)
+        else:
+            micros = numbers // 1000 if unit == "ns" else numbers * _MICROSECONDS[unit]
+        return self._clock.wall_time(micros, column, instant=unit != "excel")
+
+
+def as_numbers(texts: pl.Series) -> pl.Series:
+    whole = texts.cast(pl.Int64, strict=False) if texts[0].isdigit() else None
+    if whole is not None and not whole.has_nulls():
+        return whole
+    numbers = texts.cast(pl.Float64, strict=False)
+    if numbers.has_nulls():
+        numbers = texts.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    return numbers.fill_nan(None)
+
+
+def _digits(numbers: pl.Series) -> pl.Series:
+    """Of the whole ones."""
+    whole = numbers.set((numbers != numbers.floor()).fill_null(False), None)
+    return whole.cast(pl.Int64, strict=False).cast(pl.String)
+
+
+def _compact_dates(numbers: pl.Series) -> pl.Series:
+    """Such as 20210304. Their sizes lie between those of the units."""
+    texts, micros = _digits(numbers), pl.repeat(None, len(numbers), dtype=pl.Int64, eager=True)
+    for digits, template in _COMPACT.items():
+        fitting = texts.str.contains(rf"^(19|20)\d{{{digits - 2}}}$").fill_null(False)
+        micros = micros.fill_null(parsed(texts.set(~fitting, None), template))
+    return micros
