@@ -61,7 +61,7 @@ def test_damage_anywhere_is_refused_or_harmless(tmp_path, name, load):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "format version 2, newer .* Upgrade"),
+        ({"format_version": 3}, "format version 3, newer .* Upgrade"),
         ({"format": "other"}, "not a tensor or model file"),
         ({"weights": [np.nan]}, "damaged.*NaN"),
         ({"factor1": np.ones((2, 3))}, "damaged.*Factor 1"),

@@ -11,7 +11,7 @@ from gpucp.io.events.blocks import Block, line_count, marking_last
 from gpucp.io.events.headers import SPACED_TIME, Header, find_header
 from gpucp.io.events.names import positions
 from gpucp.io.events.options import option
-from gpucp.io.events.quotes import BLANKS, Judge
+from gpucp.io.events.quotes import BLANKS, Judge, splitter
 from gpucp.io.events.records import Layout, Records, measured, parsed, quoted_records, single_spaced
 from gpucp.io.events.sifting import Sieve
 
@@ -67,6 +67,8 @@ def _remark_on_top(header: Header, above: list[bytes], first: int, origin: Origi
     if not header.line:
         marked = [number for number, line in enumerate(above, first) if line.startswith((b"#", b"%", b"//"))]
         request.remarks.count("comments", marked, origin)
+        if header.replaced:
+            request.remarks.note(f"Line {header.lines} of {origin.name} is a header; columns= took its place.")
     elif any(line.strip() for line in above[: header.line - first]):
         request.remarks.note(f"The header of {origin.name} is on line {header.line}; the lines above it were skipped.")
     if header.row_names:
@@ -114,12 +116,22 @@ def _records(
         )
 
 
+def _free_fields(line: str, header: Header) -> list[str]:
+    """The last takes the rest of the line."""
+    last, split = len(header.names) - 1, splitter(header.separator)
+    fields = line.split(None if header.separator == BLANKS else header.separator, last)
+    if '"' in line and any(field.startswith('"') for field in fields):
+        fields = split.fields(line)
+        fields[last:] = [split.separator.join(fields[last:])] if len(fields) > last else []
+    return fields
+
+
 def _rewritten(data: bytes, header: Header, layout: Layout) -> bytes:
     """With fields that one byte parts, line for line."""
     separator, own = header.separator.encode(), _OWN_SEPARATOR.encode()
     if header.spaced_times:
-        return SPACED_TIME.sub(r'"\1"', data.decode()).encode()
+        data = SPACED_TIME.sub(r'"\1"', data.decode()).encode()
     if header.free_end:
-        at = None if header.separator == BLANKS else separator
-        return b"\n".join(own.join(line.split(at, layout.width - 1)) for line in data.split(b"\n"))
+        lines = data.decode().split("\n")
+        return "\n".join(_OWN_SEPARATOR.join(_free_fields(line, header)) for line in lines).encode()
     return data.replace(separator, own) if layout.separator == _OWN_SEPARATOR else data

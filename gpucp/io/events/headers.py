@@ -24,6 +24,9 @@ _USUAL = (",", "\t", ";", "|")
 _UNUSUAL = ("::", BLANKS, " ")
 _TOP_LINES = 100  # The header is among these, not counting the comments above them.
 _MOST_COMMENTS = 5000
+_DIGIT, _NAME = re.compile(r"\s*-?\d"), re.compile(r"\s*[^\W\d].*")
+_TIME_NAME = re.compile(r"(?i)ts|t|when|start|.*(time|date|stamp).*")
+_TIME_PART = re.compile(r"(?i)time|clock|day|zone|tz|offset")
 _RULE = re.compile(r"[-=+|:,; \t]*(--|==)[-=+|:,; \t]*")
 _KEY_NAME = re.compile(r"(?i:\W*(id|no|nr|n|index|row|key|rank|year|ts|.*[\W_]id|.*(time|date).*)\W*)|.*[a-z]I[dD]")
 
@@ -35,6 +38,7 @@ class Header:
     line: int  # 0 if the names aren't from the file.
     lines: int  # Those above the first row.
     comments: Comments | None = None
+    replaced: bool = False  # The last of those is a header, but other names were given.
     quoted: bool = False  # The names are, as only a program would write them.
     row_names: bool = False  # Each row begins with a field that the header has no name for.
     spaced_times: bool = False
@@ -46,8 +50,8 @@ def find_header(start: bytes, request: Request) -> Header:
     if (given := request.dialect.columns) is not None:
         return top.refined(top.named(given))
     header = top.best_header()
-    if request.earlier.columns is not None and not top.names_all(header.names):
-        header = top.named(request.earlier.columns)
+    if (earlier := request.earlier.columns) and len(_shared(header.names, [*earlier, *request.wanted])) < 2:
+        header = top.named(earlier)
     return top.refined(header)
 
 
@@ -69,11 +73,11 @@ class _Top:
             return [given, BLANKS] if given == " " else [given]
         if self._declared:
             return [self._declared[1]]
-        text = "\n".join(self._lines)
+        text = re.sub(r'(?<=\S )"([^"\\\n]|\\.)*"(?!\S)', "", "\n".join(self._lines))  # As in an access log.
         known = dict.fromkeys([*_USUAL, self._request.earlier.separator or ",", *_UNUSUAL])
-        return [mark for mark in known if mark in (",", BLANKS) or mark in text]
+        return [mark for mark in known if mark == BLANKS or mark in text]
 
-    def names_all(self, names: Sequence[str]) -> bool:
+    def _names_all(self, names: Sequence[str]) -> bool:
         found = set(map(bare, names))
         return all(bare(name) in found or found >= set(map(bare, name.split(","))) for name in self._request.wanted)
 
@@ -82,28 +86,38 @@ class _Top:
 
         def merit(mark: str) -> tuple[bool, bool, bool, float, int]:
             share, usual = self._share(mark, 0, len(names)), self._usual_width(mark, 0)
+            if mark == BLANKS and usual > len(names) and share <= 0.5:
+                explained = FREE_TEXT.fullmatch(names[-1]) or self._has_spaced_times(names, self._rows(0))
+                share = 0.51 if explained else share  # A separator that fits by itself is likelier.
             parts = mark not in (BLANKS, " ") and usual > 1
             return share > 0.5 and (parts or not self._has_usual_separator()), parts, usual > 1, share, usual
 
         mark = max(self._separators, key=merit)
         skipped = 1 if self._declared else 0
-        own = [bare(name) for name in self._fields(self._lines[skipped], mark)] if skipped < len(self._lines) else []
-        given = set(map(bare, names))
-        # The names may be there to correct a header that has too many or too few.
-        if len(own) != len(names) and len(given & set(own)) >= max(2, min(len(own), len(names)) - 1):
-            skipped += 1
+        first = next((at for at in self._row_numbers(skipped)), None)
+        if first is not None and not self._lines[first].startswith(MARKERS) and self._is_replaced(first, mark, names):
+            return Header(names, mark, 0, first + 1, replaced=True)
         return Header(names, mark, 0, skipped)
+
+    def _is_replaced(self, at: int, mark: str, names: Sequence[str]) -> bool:
+        """Whether a line is the file's own header, which the given names are there to correct."""
+        own = self._fields(self._lines[at], mark)
+        if len(_shared(own, names)) >= max(2, min(len(own), len(names)) - 1):
+            return True
+        rows = [self._fields(row, mark) for row in self._rows(at + 1)]
+        numeric = [n for n, column in enumerate(zip(*rows, strict=False)) if all(map(_DIGIT.match, column))]
+        return len(numeric) > 1 and all(map(_NAME.fullmatch, own)) and len(set(own)) == len(own) > max(numeric)
 
     def best_header(self) -> Header:
         """The line and separator that give the most wanted names, and as many fields as the rows below have."""
         first = [Header(self._fields(self._lines[0], mark), mark, 1, 1) for mark in self._separators if mark in _USUAL]
         for header in first if not self._lines[0].startswith(MARKERS) else ():
-            if self.names_all(header.names) and self._share(header.separator, 1, len(header.names)) > 0.9:
+            if self._names_all(header.names) and self._share(header.separator, 1, len(header.names)) > 0.9:
                 return header
         candidates = list(self._candidates())
         found = [len(self._wanted.intersection(map(bare, header.names))) for header in candidates]
         if most := max(found):
-            return max((each for each, count in zip(candidates, found, strict=True) if count == most), key=self._merit)
+            return self._first_good([each for each, count in zip(candidates, found, strict=True) if count == most])
         # Nothing matches. The first line that is as wide as most makes the most useful error.
         mark = max(self._separators, key=lambda mark: (self._usual_width(mark, 0) > 1, mark in _USUAL))
         candidates, usual = [each for each in candidates if each.separator == mark], self._usual_width(mark, 0)
@@ -111,13 +125,27 @@ class _Top:
             candidates, key=lambda each: (len(each.names) < usual, self._lines[each.line - 1].startswith(MARKERS))
         )
 
+    def _first_good(self, candidates: list[Header]) -> Header:
+        """A header that is repeated, or a second table's, mustn't turn the rows above it into a title."""
+        best = max(candidates, key=self._merit)
+        rivals = [each for each in candidates if each.separator == best.separator and each.line < best.line]
+        for header in rivals:
+            end = min(each.line for each in [*rivals, best] if each.line > header.line) - 1
+            rows = [line for line in self._lines[header.line : end] if line.strip() and not line.startswith(MARKERS)]
+            fitting = sum(len(self._fields(row, best.separator)) == len(header.names) for row in rows)
+            if rows and (header.names == best.names or fitting > len(rows) / 2):
+                return max((each for each in rivals if each.line == header.line), key=self._merit)
+        return best
+
     def refined(self, header: Header) -> Header:
         mark, lines = header.separator, header.lines
         if header.line and lines < len(self._lines) and _RULE.fullmatch(self._lines[lines]):
             lines += 1
-        above = self._lines[: max(header.line - 1, 0)]
-        comments = comment_style(above, self._lines[lines:], mark, len(header.names), headed=bool(header.line))
-        while not header.line and lines < len(self._lines) and comments.opens(self._lines[lines]):
+        above = self._lines[: max(header.lines - 1, 0)]
+        comments = comment_style(
+            above, self._lines[lines:], mark, len(header.names), headed=bool(header.line) or header.replaced
+        )
+        while not (header.line or header.replaced) and lines < len(self._lines) and comments.opens(self._lines[lines]):
             lines += 1
         quoted = bool(header.line) and self._lines[header.line - 1].lstrip().startswith('"')
         header = replace(header, lines=lines, comments=comments, quoted=quoted)
@@ -130,18 +158,31 @@ class _Top:
         mark, width = header.separator, len(header.names)
         split = [self._fields(row, mark) for row in rows]
         wider = sum(any(map(str.strip, fields[width:])) for fields in split)
-        if mark in (BLANKS, " ") and wider > len(rows) / 2:
-            widths = [len(self._fields(SPACED_TIME.sub("t", row), BLANKS)) for row in rows]
-            if widths.count(width) > len(rows) / 2:
-                return replace(header, separator=BLANKS, spaced_times=True)
+        if mark in (BLANKS, " ") and wider > len(rows) / 2 and self._has_spaced_times(header.names, rows):
+            header, mark = replace(header, separator=BLANKS, spaced_times=True), BLANKS
+            rows = [SPACED_TIME.sub("t", row) for row in rows]
+            split = [self._fields(row, mark) for row in rows]
+            wider = sum(len(fields) > width for fields in split)
         if header.line and wider and _have_row_names(header, rows, split):
             return replace(header, names=["", *header.names], row_names=True)
         last = header.names[-1].strip()
         if wider and last and FREE_TEXT.fullmatch(last) and not header.quoted:
-            free = mark == BLANKS or wider > len(rows) / 2
-            quotes = any(field.startswith('"') for row in rows for field in self._unquoted(row, mark)[:width])
-            return replace(header, free_end=free and not quotes)
+            spanning = any(re.search(r'(^|[\s,;|])"[^"]*$', row) and row.count('"') % 2 for row in rows)
+            return replace(header, free_end=(mark == BLANKS or wider > len(rows) / 2) and not spanning)
         return header
+
+    def _has_spaced_times(self, names: Sequence[str], rows: list[str]) -> bool:
+        """Unless the names give each of its parts a column."""
+        split = [self._fields(SPACED_TIME.sub("\0", row), BLANKS) for row in rows]
+        places = Counter(fields.index("\0") for fields in split if "\0" in fields[: len(names)])
+        if places.total() <= len(rows) / 2:
+            return False
+        name, following, *_ = [*names[places.most_common(1)[0][0] :], ""]
+        if _TIME_PART.fullmatch(following):
+            return False
+        if FREE_TEXT.fullmatch(names[-1]):
+            return _TIME_NAME.fullmatch(name) is not None
+        return sum(len(fields) == len(names) for fields in split) > len(rows) / 2
 
     def _candidates(self) -> Iterator[Header]:
         for number, line in enumerate(self._lines, 1):
@@ -204,6 +245,10 @@ class _Top:
     def _share(self, mark: str, above: int, width: int) -> float:
         counts = self._width_counts(mark, above)
         return counts[width] / max(counts.total(), 1)
+
+
+def _shared(names: Sequence[str], others: Sequence[str]) -> set[str]:
+    return set(map(bare, names)) & set(map(bare, others))
 
 
 def _have_row_names(header: Header, rows: list[str], split: list[list[str]]) -> bool:

@@ -123,7 +123,11 @@ def _object(line: bytes) -> dict[str, Any]:
     except ValueError as error:
         item = error
     if not isinstance(item, dict):
-        detail = f" ({item.msg} at character {item.colno})" if isinstance(item, json.JSONDecodeError) else ""
+        detail = (
+            f" ({item.msg.removesuffix(' at')} at character {item.colno})"
+            if isinstance(item, json.JSONDecodeError)
+            else ""
+        )
         raise _Malformed(f"JSON Lines has one whole object on each line; this isn't one{detail}.")
     return item
 

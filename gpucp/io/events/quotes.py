@@ -122,7 +122,7 @@ class Judge:
         starts = {re.sub(r"\d+", "0", self.splitter.unquoted_fields(each)[0]) for each in lines}
         if self.splitter.separator == "\t" or (len(starts) == 1 and "0" in starts.pop()):
             evidence += _FEW_SEPARATORS  # Prose has few tabs, and its lines don't all begin with a number or a time.
-        if fields != self.width or (evidence >= _FEW_SEPARATORS and not self.by_program):
+        if evidence >= _FEW_SEPARATORS and (fields != self.width or not self.by_program):
             return True
         if evidence >= _MANY_SEPARATORS:
             raise InputError(

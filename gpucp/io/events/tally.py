@@ -76,7 +76,7 @@ class Tally:
                 if fault.lines is None or not (bad := batch.lines.is_in(fault.lines.implode())).any():
                     raise
                 if not skips:
-                    raise InputError(f"{fault} {SKIPPING_HINT}") from None
+                    raise fault if bad.all() else InputError(f"{fault} {SKIPPING_HINT}") from None
                 self.remarks.skip(batch.lines.filter(bad), batch.origin, str(fault))
                 batch = batch.filter(~bad)
 

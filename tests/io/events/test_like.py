@@ -108,3 +108,12 @@ def test_an_expression_must_be_passed_again(saved):
     with refused("Polars expression, which isn't stored", "where="):
         build(saved(OLD), like=old)
     assert build(saved(OLD), like=old, where="true").values.sum() == 2
+
+
+def test_either_spelling_of_a_truth_value_meets_the_old_labels():
+    letters, words = ({"a": ["x", "y"], "ok": spelled} for spelled in (["T", "F"], [True, False]))
+    for old, new in (letters, words), (words, letters):
+        X = build(old, ["a", "ok"])
+        model = gpucp.decompose(X, 1, max_iter=2, seed=0, device="numpy").model
+        assert by_label(build(new, like=X)) == by_label(X) and gpucp.backtrack(new, model, 0).height == 2
+        assert gpucp.anomalies(new, model)["unseen"].null_count() == 2

@@ -72,7 +72,7 @@ SAVED = {
     "spaces before quotes": quoted(", "),
     "inch marks": CLEAN.replace("\n", ',5" disk\n'),
     "line ends in quotes": CLEAN.replace("\n", ',"a,""b""\n\nc"\n'),
-    "both of those": CLEAN.replace("\n", ',5" disk,"a\nb"\n').replace(',"a\nb"', "", 1),
+    "both of those": CLEAN.replace("\n", ',5" disk,"a\nb"\n').replace('"a\nb"', "remark", 1),
     "total": CLEAN + "Total,,,99\n",
     "gzip in two members": gzip.compress(CLEAN[:100].encode()) + gzip.compress(CLEAN[100:].encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
@@ -92,8 +92,9 @@ def test_a_file_as_people_save_it(saved, request, way):
 
 @given(st.lists(st.lists(st.text('ab,;"\n é', max_size=5), min_size=2, max_size=4), min_size=1, max_size=30))
 def test_whatever_the_csv_module_writes_is_read_back(rows):
-    csv.writer(text := io.StringIO(), lineterminator="\r\n").writerows([["x", "y", "z"], ["a", "b"], *rows])
-    expected = Counter((row[0].strip(), row[1].strip()) for row in [["a", "b"], *rows])
+    rows = [["a", "b", "c,d"]] * len(rows) + rows  # A table is refused if most rows don't fit its header.
+    csv.writer(text := io.StringIO(), lineterminator="\r\n").writerows([["x", "y", "z"], *rows])
+    expected = Counter((row[0].strip(), row[1].strip()) for row in rows)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(blocks, "BLOCK_BYTES", 61)
         patch.setattr("gpucp.io.events.sources._ENOUGH_TO_FIND_A_HEADER", 1)
@@ -219,7 +220,8 @@ def test_joined_zeek_logs(saved, small_batches, end):
         (CLEAN.encode() + "Москва".encode("cp1251"), "line 22: the text is neither UTF-8 nor Windows-1252"),
         (CLEAN.encode("gbk") + "é".encode("gbk"), "the text is neither UTF-8 nor Windows-1252"),
         (CLEAN.encode("utf-16")[:-1], "this isn't utf-16 text, or it is cut off"),
-        (b"PK\x03\x04....", "an Excel workbook"),
+        (b"PK\x03\x04....", "the zip data is damaged or cut off"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), "an Excel workbook"),
         (b"PAR1\x15" + bytes(40), "can't be read"),
         ("", "there are no rows of events"),
         (LINES[0], "there are no rows of events"),
@@ -227,8 +229,8 @@ def test_joined_zeek_logs(saved, small_batches, end):
         ('{"ts": 1, "port": 1, "size": 1, "usr name": 1}\n', "there is no column 'user name'. Did you mean 'usr name'"),
         ('{"port": 1}\n' * 99 + '{"port": \n', "line 100: JSON Lines has one whole object on each line"),
         ('// log\n{"port": 1}', "line 1: JSON Lines has one whole object on each line"),
-        ('[{"port": 1}]', "line 1: JSON Lines has one whole object on each line"),
-        ('[\n  {\n    "port": 1\n  }\n]', "If the file is one array, convert it"),
+        ('[{"port": 1}, 2, {"port": 1}]', "object 2: a JSON array of events holds only objects"),
+        ('[\n  {\n    "port": 1\n  },\n  {"po', "object 2: this object isn't closed"),
     ],
     ids=lambda value: str(value)[-30:],
 )

@@ -161,3 +161,20 @@ def test_filters_on_typed_columns():
 def test_bad_filters(saved, where, message):
     with refused(message):
         build(saved(TABLE), ["row", "src"], where=where)
+
+
+def test_a_condition_reads_only_the_rows_that_its_other_parts_leave_open(saved):
+    path = saved("proto,port\ntcp,22\nicmp,echo\nudp,0x35\ntcp,Infinity\n")
+    for where in "proto != 'icmp' and port < 1024", "port <= 0x35 and not proto = 'icmp'":
+        assert build(path, ["proto", "port"], where=where).labels[1] == ("22", "0x35")
+    assert build(path, ["proto", "port"], where="proto = 'icmp' or port = Infinity").labels[1] == ("Infinity", "echo")
+    with refused("line 3: 'echo' in column 'port' is not a number"):
+        build(path, ["proto", "port"], where="proto != 'udp' and port < 1024")
+
+
+def test_t_and_f_are_truth_values_except_among_numbers():
+    table = {"ok": ["T", "F", "T"], "rain": ["1", "T", "2"]}
+    for where in "ok", "ok = true", "ok = 'T'", "ok = 'true'":
+        assert build(table, ["ok", "rain"], where=where).labels == (("T",), (1, 2))
+    with refused("'T' in column 'rain' is not a number"):
+        build(table, ["ok", "ok"], value="rain")
