@@ -132,3 +132,6 @@ def test_the_python_examples_in_the_docs_run(run, page):
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL), {}
     exec("\n".join(blocks), names)
     assert isinstance(names["result"], gpucp.Result)
+    if page == "docs/formats.md":
+        lines = re.findall(r"(?m)^gpucp (convert .*)", (ROOT / page).read_text("utf-8"))
+        assert [run(line)[0] for line in lines] == [0, 0]

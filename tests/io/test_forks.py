@@ -27,7 +27,7 @@ def printed(folder, program):
 
 @pytest.fixture(autouse=True)
 def package_in_reach(monkeypatch, pytestconfig):
-    monkeypatch.setenv("PYTHONPATH", str(pytestconfig.rootpath))
+    monkeypatch.setenv("PYTHONPATH", str(pytestconfig.rootpath), prepend=os.pathsep)
 
 
 def test_a_worker_reads_and_writes_text_after_its_parent_has(tmp_path):
