@@ -107,5 +107,9 @@ def _finder(known: Sequence[Any]) -> Callable[[Any], int]:
     def loose_places() -> dict[Any, int]:
         return {loosely(label): at for label, at in places.items()}
 
-    # Labels that were put on a tensor by hand may mix numbers and text.
-    return lambda label: at if (at := places.get(label)) is not None else loose_places().get(loosely(label), UNSEEN)
+    def find(label: Any) -> int:
+        """Labels that were put on a tensor by hand may mix numbers and text."""
+        at = places.get(label, places.get(str(label)))
+        return loose_places().get(loosely(label), UNSEEN) if at is None else at
+
+    return find

@@ -112,14 +112,19 @@ class _Top:
         """The line and separator that give the most wanted names, and as many fields as the rows below have."""
         first = [Header(self._fields(self._lines[0], mark), mark, 1, 1) for mark in self._separators if mark in _USUAL]
         for header in first if not self._lines[0].startswith(MARKERS) else ():
-            if self._names_all(header.names) and self._share(header.separator, 1, len(header.names)) > 0.9:
+            if (
+                all(header.names[1:])
+                and self._names_all(header.names)
+                and self._share(header.separator, 1, len(header.names)) > 0.5
+            ):
                 return header
         candidates = list(self._candidates())
         found = [len(self._wanted.intersection(map(bare, header.names))) for header in candidates]
         if most := max(found):
             return self._first_good([each for each, count in zip(candidates, found, strict=True) if count == most])
         # Nothing matches. The first line that is as wide as most makes the most useful error.
-        mark = max(self._separators, key=lambda mark: (self._usual_width(mark, 0) > 1, mark in _USUAL))
+        marks = dict.fromkeys(each.separator for each in candidates)
+        mark = max(marks, key=lambda mark: (self._usual_width(mark, 0) > 1, mark in _USUAL, self._usual_width(mark, 0)))
         candidates, usual = [each for each in candidates if each.separator == mark], self._usual_width(mark, 0)
         return min(
             candidates, key=lambda each: (len(each.names) < usual, self._lines[each.line - 1].startswith(MARKERS))

@@ -30,14 +30,10 @@ def own_labels(column: Column, reading: Reading) -> tuple[list[Any], pl.Series, 
     # By themselves, T and F may be just letters.
     if len(texts) and texts.str.contains(_TRUTH).all() and not texts.is_in(["T", "F"]).all():
         return [_TRUTHS[text.lower()] for text in texts], texts.str.to_lowercase().arg_sort(), "true or false"
-    if (fractional := texts.str.ends_with("0") & texts.str.contains(".", literal=True)).any():
-        whole = texts.filter(fractional).str.extract(_WHOLE)
-        if (twins := whole.is_in(texts.implode()).fill_null(False)).any():
-            texts = texts.clone().scatter(fractional.arg_true().filter(twins), whole.filter(twins))
-            column = column.holding(texts)
+    column = column.holding(texts := _without_twins(texts))
     pointed = _with_points(column, reading)
-    sizes, exact = pointed.cast(pl.Float64, strict=False), _exact_numbers(pointed)
-    if len(texts) and None not in exact:
+    sizes = pointed.cast(pl.Float64, strict=False)
+    if len(texts) and not sizes.has_nulls() and None not in (exact := _exact_numbers(pointed)):
         if set(map(type, exact)) == {int, float} and all(number % 1 == 0 for number in exact):
             exact = list(map(int, exact))
         return exact, pl.Series(sorted(range(len(exact)), key=exact.__getitem__)), "number"
@@ -72,6 +68,16 @@ def labels_like(column: Column, known: Iterable[Any], reading: Reading) -> list[
     elif types & {int, float}:
         labels = _exact_numbers(_with_points(column, reading))
     return [text if label is None else label for text, label in zip(texts.to_list(), labels, strict=True)]
+
+
+def _without_twins(texts: pl.Series) -> pl.Series:
+    """With 80 for 80.0 if both occur, except among labels such as 1.0.3, which are versions."""
+    if not (pointed := texts.str.contains(_WHOLE)).any():
+        return texts
+    if None in _exact_numbers(texts.filter(~pointed & texts.str.contains(r"\d\."))):
+        return texts
+    whole = texts.str.extract(_WHOLE)
+    return whole.zip_with(whole.is_in(texts.implode()).fill_null(False), texts)
 
 
 def loosely(label: Any) -> Any:

@@ -17,7 +17,7 @@ BLANKS = " \t"  # As a separator: any run of spaces and tabs.
 
 # What may stand between a field's quotes: inner ones are doubled, or follow a backslash, or are left as they are.
 _DOUBLED, _ESCAPED, _BARE = r'(?:[^"]++|"")*+', r'(?:[^"\\]++|\\.)*+', r"[^\n]*?"
-_FEW_SEPARATORS, _MANY_SEPARATORS = 4, 12  # That fall where rows would have them: prose seldom, and hardly ever.
+_FEW_SEPARATORS, _MANY_SEPARATORS = 4, 8  # That fall where rows would have them: prose seldom, and hardly ever.
 
 
 class Splitter:
@@ -35,6 +35,8 @@ class Splitter:
         self._plain = re.compile(rf'(?P<text>(?:{pad}"[^"\n]*+")?[^\n]*?){end}')
         mark = re.escape(self.separator[0])
         field = rf'(?:"(?:[^"\n]++|"")*+"|[^"\n{mark}]*+)'
+        if blanks:
+            field = r'(?:"(?:[^"\n]++|"")*+"|[^"\n \t]++)'
         self._standard = re.compile(rf"{field}(?:{mark}{field})*+\n")
         self._needs_quotes = re.compile(rf'["\n{mark}]')
 
@@ -72,8 +74,7 @@ class Splitter:
                 return fields, at, loose
 
     def is_standard(self, line: str) -> bool:
-        spaced = self._trims and ("  " in line or "\t" in line or line.startswith(" ") or line.endswith(" \n"))
-        return not spaced and '\\"' not in line and self._standard.fullmatch(line) is not None
+        return '\\"' not in line and self._standard.fullmatch(line) is not None
 
     def joined(self, fields: list[str]) -> str:
         quoted = (
@@ -98,28 +99,37 @@ class Judge:
     """Tells a field of several lines from two unrelated quote marks with rows between them, in one file."""
 
     def __init__(self, separator: str, width: int, origin: Origin, *, trusting: bool, by_program: bool) -> None:
-        self.splitter, self.width, self._origin, self._trusting = splitter(separator), width, origin, trusting
-        self.by_program = by_program  # The file is known to have quotes that a CSV writer put there.
+        self.splitter, self.width, self._origin = splitter(separator), width, origin
+        self._trusting = trusting  # Every quoted field is kept whole.
         self.doubtful: list[int] = []  # The lines of fields that were kept whole on little evidence.
+        # A row may lack its last fields. With tabs, two are enough to tell it from prose.
+        self.narrowest = min(2, width) if separator == "\t" else width - width // 4
+        self._quoted, self._unquoted = by_program, False
         mark = re.escape(self.splitter.separator).encode()
         self._needed = re.compile(rb'(?m)(?:^|%b)"[^"\n%b]*+(?:%b|"")(?:[^"\n]++|"")*+"(?:$|%b)' % ((mark,) * 4))
+        self._loose = re.compile(rb'"(?<=\w")\w' if mark == rb"\ " else rb'"(?:(?<=\w") ?|(?<=\w "))\w')
+
+    @property
+    def by_program(self) -> bool:
+        """Whether the file's quotes are known to be a CSV writer's."""
+        return self._quoted and not self._unquoted
 
     def look_at(self, data: bytes) -> None:
-        """Only a program quotes a separator or doubles a quote."""
-        self.by_program = self.by_program or self._needed.search(data) is not None
+        """Only a program quotes a separator or doubles a quote, and it leaves none in the middle of a field."""
+        self._quoted = self._quoted or self._needed.search(data) is not None
+        self._unquoted = self._unquoted or self._loose.search(data) is not None
 
-    def are_rows(self, lines: list[str]) -> bool:
-        """Whether nearly all would have the table's width if quotes meant nothing."""
-        widths = [len(self.splitter.unquoted_fields(line)) for line in lines if line.strip()]
-        return widths.count(self.width) >= 0.8 * len(widths)
+    def is_row(self, fields: list[str]) -> bool:
+        return self.narrowest <= len(fields) <= self.width
 
     def swallows_rows(self, text: str, fields: int, line: int) -> bool:
         """`text` is one row of several lines by RFC 4180, and then has so many `fields`."""
-        lines = [each for each in text.split("\n") if each.strip()]
-        if self._trusting or len(lines) < 2 or self.width < 2 or not self.are_rows(lines):
+        lines = [self.splitter.unquoted_fields(each) for each in text.split("\n") if each.strip()]
+        fitting = sum(map(self.is_row, lines))
+        if self._trusting or len(lines) < 2 or self.width < 2 or fitting < 0.8 * len(lines):
             return False
-        evidence = (len(lines) - 1) * (self.width - 1)
-        starts = {re.sub(r"\d+", "0", self.splitter.unquoted_fields(each)[0]) for each in lines}
+        evidence = sum(len(each) - 1 for each in lines[1:])
+        starts = {re.sub(r"\d+", "0", each[0]) for each in lines}
         if self.splitter.separator == "\t" or (len(starts) == 1 and "0" in starts.pop()):
             evidence += _FEW_SEPARATORS  # Prose has few tabs, and its lines don't all begin with a number or a time.
         if evidence >= _FEW_SEPARATORS and (fields != self.width or not self.by_program):
@@ -174,14 +184,14 @@ def _row(text: str, at: int, number: int, judge: Judge, *, final: bool) -> tuple
         return bare, end, True
     if not opens:
         return fields, end, True
-    # The last line of a file that a program quoted was more likely cut off.
-    cut = end == len(text) and judge.by_program
-    return fields, end, len(fields) == judge.width and not cut and _rows_follow(text, end, judge)
+    # In a file that a program quoted, a row was more likely cut off.
+    cut = judge.by_program and (end == len(text) or len(fields) < judge.width)
+    return fields, end, judge.is_row(fields) and not cut and _rows_follow(text, end, judge)
 
 
 def _rows_follow(text: str, at: int, judge: Judge) -> bool:
     following = next(filter(str.strip, _lines_from(text, at)), None)
-    return following is None or len(judge.splitter.fields(following)) == judge.width
+    return following is None or judge.is_row(judge.splitter.unquoted_fields(following)) or '"' in following
 
 
 def _lines_from(text: str, at: int) -> Iterator[str]:

@@ -19,6 +19,7 @@ from gpucp.io.events.limits import LONGEST_LINE
 from gpucp.io.events.quotes import BLANKS, Judge, standardized
 
 _FEED, _QUOTE, _SPACE, _TAB = b'\n" \t'
+_NOT_BY_CHANCE = 20  # Lines of one field that are as wide as rows.
 _NOTHING = Block(0, b"")
 
 
@@ -41,7 +42,7 @@ class Records:
     data: bytes
     lines: NDArray[Any]  # Where each row began in the file.
     fields: NDArray[Any]  # How many each has.
-    spanning: bool = False  # Some row has several lines.
+    separators: NDArray[Any] | None = None  # Of each line, in quotes or not, if some row has several lines.
     unended: bool = False  # The file stops in the last row, without a line end.
     aligned: bool = False  # Runs of blanks were taken for single separators.
     unclosed: Sequence[int] = ()  # The lines whose quotes make no sense.
@@ -111,7 +112,8 @@ def measured(block: Block, layout: Layout) -> Records:
     last_lines = np.flatnonzero(outside[codes == _FEED])
     fields = np.diff(np.flatnonzero(codes[outside] == _FEED), prepend=-1)
     lines = block.line + np.concatenate([[0], last_lines + 1])[:-1]
-    return Records(block.data, lines, fields, spanning=bool(len(lines) and last_lines[-1] >= len(lines)))
+    spanning = len(lines) and last_lines[-1] >= len(lines)
+    return Records(block.data, lines, fields, _separators_by_line(codes, ord(separator)) if spanning else None)
 
 
 def _separators_by_line(codes: NDArray[np.uint8], separator: int) -> NDArray[Any]:
@@ -174,10 +176,8 @@ def _within_quotes(codes: NDArray[np.uint8]) -> NDArray[np.bool_]:
     return np.logical_xor.accumulate(codes == _QUOTE)
 
 
-def _quotes_are_standard(data: bytes, separators: str) -> bool:
+def _quotes_are_standard(codes: NDArray[np.uint8], quotes: NDArray[Any], separators: str) -> bool:
     """Every quote opens a field, closes one, or is doubled inside one."""
-    codes = np.frombuffer(data, np.uint8)
-    quotes = np.flatnonzero(codes == _QUOTE)
     borders = np.isin(np.arange(256), [*separators.encode(), _FEED, _QUOTE])
     # Before the first byte, index -1 finds the line feed that ends the block.
     return bool(borders[codes[quotes[::2] - 1]].all() and borders[codes[quotes[1::2] + 1]].all())
@@ -186,10 +186,12 @@ def _quotes_are_standard(data: bytes, separators: str) -> bool:
 def _standard(block: Block, layout: Layout, judge: Judge, *, blanks: bool, final: bool) -> tuple[Records, Block] | None:
     """The whole rows and the rest of a block whose quotes can be taken as RFC 4180 has them."""
     data, rest, quoted = block.data, _NOTHING, b'"' in block.data
-    if quoted and not _quotes_are_standard(data, BLANKS if blanks else layout.separator):
+    codes = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(codes == _QUOTE) if quoted else np.empty(0, np.int64)
+    if quoted and not _quotes_are_standard(codes, quotes, BLANKS if blanks else layout.separator):
         return None
-    if quoted and np.count_nonzero((codes := np.frombuffer(data, np.uint8)) == _QUOTE) % 2:
-        end = int(np.flatnonzero((codes == _FEED) & ~_within_quotes(codes)).max(initial=-1)) + 1
+    if len(quotes) % 2:
+        end = _end_of_rows(data, quotes)
         if final or len(data) - end > LONGEST_LINE:
             return None
         data, rest = data[:end], Block(block.line + line_count(data[:end]), data[end:])
@@ -198,21 +200,27 @@ def _standard(block: Block, layout: Layout, judge: Judge, *, blanks: bool, final
     if quoted and data:
         if b"\\" in data and (records.fields != layout.width).any() and b'\\"' in data:
             return None
-        if records.spanning and _swallows_rows(records, layout, judge):
+        if records.separators is not None and _swallows_rows(records, records.separators, layout, judge):
             return None
     return records, rest
 
 
-def _swallows_rows(records: Records, layout: Layout, judge: Judge) -> bool:
+def _end_of_rows(data: bytes, quotes: NDArray[Any]) -> int:
+    """Just past the last line feed that is outside quotes."""
+    end = data.rfind(b"\n", 0, quotes[-1])
+    while end >= 0 and (before := int(np.searchsorted(quotes, end))) % 2:
+        end = data.rfind(b"\n", 0, quotes[before - 1])
+    return end + 1
+
+
+def _swallows_rows(records: Records, separators: NDArray[Any], layout: Layout, judge: Judge) -> bool:
     """Only a field whose lines are nearly all as wide as rows needs a closer look."""
-    codes = np.frombuffer(records.data, np.uint8)
-    separators = _separators_by_line(codes, ord(layout.separator))
     starts = records.lines - records.lines[0]
     spans = np.diff(starts, append=len(separators))
-    fitting = np.add.reduceat(separators == layout.width - 1, starts, dtype=np.int64)
+    fitting = np.add.reduceat((separators >= judge.narrowest - 1) & (separators < layout.width), starts, dtype=np.int64)
     suspects = np.flatnonzero((fitting > 1) & (fitting >= 0.4 * spans))  # Every other line may be empty.
-    if np.count_nonzero(spans > 1) > 2 * len(suspects) + 2:
-        judge.by_program = True
+    if np.count_nonzero(spans > 1) > 2 * len(suspects) + 2:  # Among many, a few will by chance.
+        suspects = suspects[fitting[suspects] >= _NOT_BY_CHANCE]
     if len(suspects):
         judge.look_at(records.data)
     rows = zip(records.texts(suspects), records.fields[suspects], records.lines[suspects], strict=True)

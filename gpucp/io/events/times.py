@@ -164,7 +164,7 @@ class TimeReader:
 
     def _respelled(self, texts: pl.Series) -> pl.Series:
         """In a form that `time_format` knows."""
-        texts = tidied(texts).str.strip_chars("[]").str.replace_all(r"\s+", " ")
+        texts = tidied(texts).str.strip_chars("[],").str.replace_all(r"\s+", " ")
         texts = self._clock.without_names(texts)
         for pattern, usual in _RESPELLINGS.items():
             texts = texts.str.replace(pattern, usual)

@@ -16,7 +16,9 @@ from gpucp.io.events.blocks import Block, line_count
 from gpucp.io.events.names import positions
 from gpucp.io.events.records import Layout, Records, blank_rows, measured, parsed
 
-_DIRECTIVE = re.compile(rb"#(separator|set_separator|empty_field|unset_field|path|open|close|fields|types)\b.?(.*)\n")
+_DIRECTIVE = re.compile(
+    rb"#(separator|set_separator|empty_field|unset_field|path|open|close|fields|types)\b[\t -~]?(.*)\n"
+)
 _ESCAPES = re.compile(r"(?:\\x[0-9a-fA-F]{2})+|\\\\")
 
 

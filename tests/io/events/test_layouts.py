@@ -80,6 +80,8 @@ LAYOUTS = {
     "a path that ends in a backslash": "q,src,dst\n" + rows('"C:\\dir\\",{},{}'),
     "bare quotes within quotes": "q src dst\n" + rows('"GET /a"b c" {} {}'),
     "a quote that is never closed": "src\tdst\tq\n" + halves("{}\t{}\tx", "").replace("x", '"x', 1),
+    "stray quotes among short rows": "src\tdst\tq\turl\n"
+    + halves('{}\t{}\t"a\tu\n', "", '{}\t{}\tb"').replace("\n\n", "\n"),
     "stray quotes in CSV": "src,dst,q\n" + rows("{},{},x").replace("x", '"x', 1)[:-1] + '"\n',
     "stray quotes in other columns": "p,src,dst,q\n" + rows("x,{},{},y").replace("x", '"x', 1)[:-1] + '"\n',
     "stray quotes in adjacent rows": "src\tdst\tq\n" + rows("{}\t{}\tx").replace("x", '"a', 1).replace("x", 'b"', 1),
