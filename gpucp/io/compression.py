@@ -20,20 +20,22 @@ from gpucp.io.paths import reading
 
 _START_BYTES = 512  # Enough for every mark below.
 _PACKED_BYTES, _UNPACKED_BYTES = 2**16, 2**20  # The most that one step takes in and gives out.
+_FIRST_BYTES = 2**12  # Less at first, as the caller may want only a look.
 _FIRST_ZIP_NAME = 30  # Where it starts.
 _MOST_LAYERS = 4  # An archive can be made to hold itself.
 _MARKS = {
     "gzip": rb"\x1f\x8b",
-    "bzip2": rb"BZh[1-9](1AY|\x17rE)",
+    "bzip2": rb"BZh[1-9](?:1AY|\x17rE)",
     "xz": rb"\xfd7zXZ",
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",  # pzstd begins with a frame that is to be skipped.
-    "zip": rb"PK(\x03\x04|\x05\x06|\x07\x08)",
-    "tar": rb"[^\0].{256}ustar(\x0000|  \0)",
+    "zip": rb"PK(?:\x03\x04|\x05\x06|\x07\x08)",
+    "tar": rb"[^\0].{256}ustar(?:\x0000|  \0)",
     "LZ4": rb"\x04\x22\x4d\x18",
     "7-Zip": rb"7z\xbc\xaf\x27\x1c",
     "RAR": rb"Rar!\x1a\x07",
     "compress (.Z)": rb"\x1f\x9d",
 }
+_ANY_MARK = re.compile(b"|".join(b"(%s)" % mark for mark in _MARKS.values()), re.DOTALL)
 _LIBRARIES = {
     "gzip": "zlib",
     "bzip2": "bz2",
@@ -104,7 +106,8 @@ def library(packing: str, name: str) -> Any:
 
 
 def _packing(start: bytes) -> str | None:
-    return next((packing for packing, mark in _MARKS.items() if re.match(mark, start, re.DOTALL)), None)
+    found = _ANY_MARK.match(start)
+    return list(_MARKS)[found.lastindex - 1] if found and found.lastindex else None
 
 
 def _content(file: io.BufferedReader, name: str, packing: str, cleanup: ExitStack) -> Iterator[bytes] | None:
@@ -192,7 +195,7 @@ def _decompressor(packing: str, name: str) -> Any:
 def _decompressed(file: io.BufferedReader, new: Callable[[], Any]) -> Iterator[bytes]:
     """All streams of a file, one after the other. `bz2.open` and `lzma.open` end in silence at a damaged one."""
     data = b""
-    while data or (data := file.read(_PACKED_BYTES)):
+    while data or (data := file.read(_FIRST_BYTES)):
         if not (data := data.lstrip(b"\0")):  # Padding.
             continue
         decompressor = new()

@@ -10,6 +10,7 @@ from gpucp.io.messages import quoted, warn
 
 _LINES_TO_LOOK_AT = 5  # Past a header of sizes or names.
 _NUMBER = r'\s*"?[-+.0-9eE]+"?\s*'
+_PLAIN_ENTRY = re.compile(r"\d+( [-+.\deE]+){2,} ?")
 _VALUE_NAME = re.compile(r"(val|value|count|weight|rating|amount|freq|frequency|total|entry|data)s?|[nvwx]|nnz", re.I)
 _DECIMAL_COMMA = re.compile(r"\d,(\d\d?|\d{4,})(?![\d,])")  # With three digits it could group thousands.
 _TABLE_ADVICE = "'gpucp build' reads tables of events"
@@ -18,7 +19,9 @@ _DECIMAL_MARKS = {mark: re.compile(rf"^[^#%/\n{mark}]*[{mark}]", re.MULTILINE) f
 
 def find_separator(lines: Lines) -> None:
     """From then on, `lines` parts fields by it."""
-    if (first := lines.peek()) and re.fullmatch(r'"?sep=.?"?', "".join(first.fields)):  # A hint for Excel.
+    if (first := lines.peek()) is None or _PLAIN_ENTRY.fullmatch(first.text):
+        return
+    if re.fullmatch(r'"?sep=.?"?', "".join(first.fields)):  # A hint for Excel.
         lines.take("the hint")
     texts = [line.text.lstrip("\ufeff") for skip in range(_LINES_TO_LOOK_AT) if (line := lines.peek(skip))]
     for mark in ";|,":

@@ -1,5 +1,6 @@
 """MATLAB's `.mat`: versions 4 to 7 through SciPy, and version 7.3 through h5py."""
 
+import io
 import struct
 import warnings
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import scipy.io
 
 from gpucp.errors import InputError
 from gpucp.io.archive import DAMAGE
-from gpucp.io.matlab_elements import check_elements
+from gpucp.io.matlab_elements import checked_files
 from gpucp.io.messages import damaged
 from gpucp.io.paths import reading
 from gpucp.io.request import Request
@@ -45,12 +46,11 @@ def _reporting_damage(path: Path) -> Iterator[None]:
 
 
 def _variables(request: Request, file: Any) -> Fields:
-    if 0 not in file.peek(4)[:4]:  # Else it is version 4, which has no elements.
-        check_elements(file.read())
-    file.seek(0)
+    content, loaded = file.read(), {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # SciPy remarks on variables that are of no use here.
-        loaded = scipy.io.loadmat(file)
+        for part in [content] if 0 in content[:4] else checked_files(content):  # Version 4 has no elements.
+            loaded |= scipy.io.loadmat(io.BytesIO(part))
     names = wanted(request, [name for name in loaded if not name.startswith("__")])
     return {name: _with_dictionaries(loaded[name]) for name in names}
 

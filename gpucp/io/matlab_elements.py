@@ -18,20 +18,38 @@ _PARTS = {4: 4, 5: 6, **dict.fromkeys(range(6, 16), 4)}
 _COMPLEX_FLAG = 0x800
 
 
-def check_elements(content: bytes) -> None:
-    """Raises a `ValueError`, `struct.error` or `zlib.error` unless every element is whole and in its place."""
-    if (mark := content[_HEADER_BYTES - 2 : _HEADER_BYTES]) not in (b"IM", b"MI"):
+def checked_files(content: bytes) -> Iterator[bytes]:
+    """Files for SciPy that hold the same variables. What had to be inflated for the check needn't be so again.
+
+    Raises a `ValueError`, `struct.error` or `zlib.error` unless every element is whole and in its place.
+    """
+    header = content[:_HEADER_BYTES]
+    if (mark := header[_HEADER_BYTES - 2 :]) not in (b"IM", b"MI"):
         raise ValueError("its header is incomplete")
     endian = "<" if mark == b"IM" else ">"
-    for kind, data in _elements(memoryview(content)[_HEADER_BYTES:], endian):
-        unpacked = _elements(_inflated(data), endian) if kind == _COMPRESSED else [(kind, data)]
-        for _, array in unpacked:
-            _check_array(array, endian)
+    elements = list(_elements(memoryview(content)[_HEADER_BYTES:], endian))
+    for kind, data in elements:
+        if kind != _COMPRESSED:
+            _check_array(data, endian)
+    if all(kind != _COMPRESSED for kind, _ in elements):
+        yield content
+        return
+    for kind, data in elements:
+        if kind == _COMPRESSED:
+            yield header + _inflated(data, endian)
+        else:
+            yield header + struct.pack(f"{endian}II", kind, len(data)) + data
 
 
-def _inflated(data: memoryview) -> memoryview:
+def _inflated(data: memoryview, endian: str) -> bytes:
     """Some writers leave out the stream's end marker. A stream that is really cut off shows in its elements' sizes."""
-    return memoryview(zlib.decompressobj().decompress(data))
+    if not (inflated := zlib.decompressobj().decompress(data)):
+        raise ValueError("a compressed element is empty")
+    for kind, array in _elements(memoryview(inflated), endian):
+        if kind != _ARRAY:
+            raise ValueError("a compressed element holds no array")
+        _check_array(array, endian)
+    return inflated
 
 
 def _elements(data: memoryview, endian: str) -> Iterator[tuple[int, memoryview]]:

@@ -11,6 +11,7 @@ from gpucp.io.assembly import Entries
 from gpucp.tensor import SparseTensor
 
 _SAMPLE = 2048
+_SHARE_OF_ONES = 0.6  # With so many, the values are counts.
 _MANY_COLLISIONS = 20  # If chance would give so many and there are none, each cell is listed once by design.
 
 
@@ -28,7 +29,9 @@ class LastField:
         """None if it can't be an index."""
         step = 1 + sum(len(part.values) for part in parts) // _SAMPLE
         sample = np.concatenate([np.empty(0), *(part.values[::step] for part in parts)])
-        if not len(sample) or sample.min() < 0 or sample.min() == sample.max() or (sample != np.floor(sample)).any():
+        if np.count_nonzero(sample == 1) >= _SHARE_OF_ONES * len(sample):
+            return None
+        if sample.min() < 0 or sample.min() == sample.max() or (sample != np.floor(sample)).any():
             return None
         return cls(
             np.column_stack([parts[0].indices[:_SAMPLE], parts[0].values[:_SAMPLE]]),
