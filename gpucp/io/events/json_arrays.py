@@ -12,12 +12,13 @@ from gpucp.io.events.batches import Origin, Request
 from gpucp.io.events.blocks import Block, as_utf8
 from gpucp.io.events.limits import LONGEST_LINE
 
+_START = re.compile(rb'(\xef\xbb\xbf)?((#|//|```).*\n){0,9}\s*(\[[\s\[\]]*(\{\s*["}]|\]\s*\Z)|\{[ \t]*[\r\n]\s*")')
 _BETWEEN = b" \t\r\n,[]"
 _ON_ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
 
 
 def is_json_array(start: bytes) -> bool:
-    return re.match(rb'(\xef\xbb\xbf)?\s*(\[[\s\[\]]*(\{\s*["}]|\]\s*\Z)|\{[ \t]*[\r\n]\s*")', start) is not None
+    return _START.match(start) is not None
 
 
 def object_lines(chunks: Iterator[bytes], origin: Origin, request: Request) -> Iterator[Block]:

@@ -184,8 +184,8 @@ def _row(text: str, at: int, number: int, judge: Judge, *, final: bool) -> tuple
         return bare, end, True
     if not opens:
         return fields, end, True
-    # In a file that a program quoted, a row was more likely cut off.
-    cut = judge.by_program and (end == len(text) or len(fields) < judge.width)
+    # The quote may have enclosed a field that is cut off, or that holds a separator.
+    cut = (judge.by_program and end == len(text)) or (len(fields) < judge.width and split.separator != "\t")
     return fields, end, judge.is_row(fields) and not cut and _rows_follow(text, end, judge)
 
 

@@ -132,6 +132,8 @@ class Sieve:
                 self._footer_width = fields if own else 0
             within = fields != self._layout.width or (fields == self._footer_width and self._footer_rows <= 2)
             if not (events[row] and within) or self._footer_rows >= _LONGEST_FOOTER:
+                if events[row] and records.fields[first] > 1 and self._footer_rows <= row - first:
+                    found[first:row] = False  # Rows go on below, so that was a short row that begins with such a word.
                 self._footer_rows = 0
                 return
             found[row], self._footer_rows = True, self._footer_rows + 1

@@ -133,6 +133,11 @@ def test_a_row_may_begin_with_a_marker(read, top):
     assert read(top + rows("{},{}", pairs), columns=None if top else "src dst") == Counter(pairs)
 
 
+def test_a_short_row_that_begins_like_a_footer_is_kept(saved):
+    X = build(saved("src,dst,note\nTotal,a\nb,a\nb,a,x\n"), ["src", "dst"])
+    assert by_label(X) == {("Total", "a"): 1, ("b", "a"): 2}
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
