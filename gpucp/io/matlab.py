@@ -46,7 +46,8 @@ def _reporting_damage(path: Path) -> Iterator[None]:
 
 
 def _variables(request: Request, file: Any) -> Fields:
-    content, loaded = file.read(), {}
+    content = file.read()
+    loaded: Fields = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # SciPy remarks on variables that are of no use here.
         for part in [content] if 0 in content[:4] else checked_files(content):  # Version 4 has no elements.
