@@ -1,12 +1,13 @@
 """Flags that several commands share."""
 
 import argparse
+from typing import Any
 
-from gpucp.io.events.options import DATE_ORDERS, TIME_UNITS
+from gpucp.io.events.options import DATE_ORDERS, QUOTINGS, TIME_UNITS
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("files of indices and values")
+    group = parser.add_argument_group("tensor files")
     add = group.add_argument
     add(
         "--index-base",
@@ -19,8 +20,14 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         type=int,
         nargs="+",
         metavar="N",
-        help="mode lengths (default: as declared, else the largest indices)",
+        help="mode lengths (default: as declared, else the largest indices); one for every field means no values",
     )
+    add("--variable", type=typed_text, metavar="NAME", help="the one to read, in a .mat or .npz with several arrays")
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those flags, as keywords of `read_tensor`."""
+    return {name: getattr(arguments, name) for name in ("index_base", "shape", "variable")}
 
 
 def add_dialect_options(parser: argparse.ArgumentParser) -> None:
@@ -30,8 +37,18 @@ def add_dialect_options(parser: argparse.ArgumentParser) -> None:
     add("--time-unit", choices=TIME_UNITS, help="for times that are numbers")
     add("--timezone", metavar="ZONE", help="the zone to tell times in, such as Europe/Berlin (default: UTC)")
     add("--encoding", metavar="NAME", help="for text that isn't UTF-8, UTF-16 or Windows-1252")
-    add("--separator", type=lambda text: text.replace("\\t", "\t"), metavar="CHAR", help="if not one of , ; | or a tab")
+    add("--separator", type=lambda text: text.replace("\\t", "\t"), metavar="CHAR", help="if not , ; | :: or blanks")
     add("--columns", nargs="+", type=typed_text, metavar="NAME", help="the columns of a file that has no header")
+    add(
+        "--time-format",
+        type=typed_text,
+        metavar="FORMAT",
+        help="for times in another form, as in '%%d.%%m.%%y %%Hh%%M'",
+    )
+    add("--year", type=int, help="for times that have none, such as syslog's")
+    add("--quoting", choices=QUOTINGS, help="whether quotes enclose fields, or are just characters")
+    add("--sheet", type=typed_text, metavar="NAME", help="for a workbook with several that have the columns")
+    add("--skip-bad-lines", action=argparse.BooleanOptionalAction, help="leave out and count lines that can't be read")
 
 
 def typed_text(argument: str) -> str:
