@@ -5,6 +5,7 @@ package's own use. `backends/cpu/losses.py` and `cuda_kernels/losses.cuh` hold t
 """
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from numbers import Real
@@ -12,7 +13,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from gpucp.errors import InputError, real_number
+from gpucp.errors import InputError, is_on_gpu, real_number
 
 __all__ = [
     "BernoulliLogit",
@@ -33,7 +34,9 @@ Cells = Any  # A number, or a NumPy or CuPy array: NumPy's ufuncs hand a CuPy ar
 Domain = Literal["real", "nonnegative", "positive", "binary", "counts"]
 
 FLOOR = 1e-100  # Derivatives take a model value that must be positive as at least this.
-SERIES_BELOW = 1e-3  # Where the zero-truncated loss's derivatives would cancel.
+SERIES_BELOW = 0.1  # The m below which the zero-truncated loss's derivatives would cancel.
+NEAR = 0.01  # Where x and m differ by less than this share, a divergence would cancel, and comes from its series.
+NEAR_POLE = 0.05  # The usual form of the β-divergence is 0 / 0 at β = 0 and 1, and cancels this close to them.
 
 
 class Loss:
@@ -79,13 +82,57 @@ class Loss:
         return f"{self.name}:{self.parameter!r}" if is_dataclass(self) and fields(self) else self.name
 
 
+def _is_zero(x: Cells) -> bool:
+    """A plain 0 stands for all the zeros of a sparse tensor, which are worth a shorter formula."""
+    return bool(np.isscalar(x) and x == 0)
+
+
+def _where(condition: Cells, chosen: Cells, other: Cells) -> Cells:
+    if is_on_gpu(condition):
+        return sys.modules["cupy"].where(condition, chosen, other)
+    return np.where(condition, chosen, other)[()]
+
+
 def _x_log_ratio(x: Cells, m: Cells) -> Cells:
     """x log(x / m), and 0 where x is."""
-    return 0 if np.isscalar(x) and x == 0 else x * np.log((x + (x == 0)) / (m + (x == 0)))
+    return 0 if _is_zero(x) else x * np.log((x + (x == 0)) / (m + (x == 0)))
 
 
 def _floored(m: Cells) -> Cells:
     return np.maximum(m, FLOOR)
+
+
+def _relative_error(x: Cells, m: Cells) -> Cells:
+    low = _floored(m)
+    return (low - x) / low
+
+
+@np.errstate(over="ignore", invalid="ignore")  # It is not used where d is large.
+def _binomial_tail(beta: float, d: Cells) -> Cells:
+    """((1 + d)^β − 1 − β d) / (β (β − 1)) by its series. At β = 0 that is d − log(1 + d)."""
+    tail = (beta - 6) / 7 * d
+    for k in range(5, 1, -1):
+        tail += 1
+        tail *= d
+        tail *= (beta - k) / (k + 1)
+    return (1 + tail) * d * d / 2
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _kullback_leibler(x: Cells, excess: Cells, x_log_ratio: Cells) -> Cells:
+    """m − x + x log(x / m), from those two parts."""
+    if _is_zero(x):
+        return excess
+    return _where(np.abs(excess) < NEAR * x, x * _binomial_tail(0, excess / (x + (x == 0))), excess + x_log_ratio)
+
+
+def _odds_derivative(failures: Cells, x: Cells, m: Cells) -> Cells:
+    """Of (failures + x) log(1 + m) − x log m."""
+    return (failures if _is_zero(x) else (failures * _floored(m) - x) / _floored(m)) / (1 + m)
+
+
+def _odds_curvature(failures: Cells, x: Cells, m: Cells) -> Cells:
+    return (x / _floored(m) * (1 / _floored(m) + 2) - failures) / (1 + m) ** 2
 
 
 @dataclass(frozen=True)
@@ -135,10 +182,10 @@ class Poisson(Loss):
     nonnegative = counts = True
 
     def value(self, x: Cells, m: Cells) -> Cells:
-        return m - x + _x_log_ratio(x, m)
+        return _kullback_leibler(x, m - x, _x_log_ratio(x, m))
 
     def derivative(self, x: Cells, m: Cells) -> Cells:
-        return 1 - x / _floored(m)
+        return _relative_error(x, m)
 
     def curvature(self, x: Cells, m: Cells) -> Cells:
         return x / _floored(m) ** 2
@@ -153,10 +200,10 @@ class PoissonLog(Loss):
     models_mean = False
 
     def value(self, x: Cells, m: Cells) -> Cells:
-        return np.exp(m) - x * (m + 1) + _x_log_ratio(x, 1)
+        return _kullback_leibler(x, self.derivative(x, m), _x_log_ratio(x, 1) - x * m)
 
     def derivative(self, x: Cells, m: Cells) -> Cells:
-        return np.exp(m) - x
+        return np.exp(m) if _is_zero(x) else _where(x + 0 * m == 1, np.expm1(m), np.exp(m) - x)
 
     def curvature(self, x: Cells, m: Cells) -> Cells:
         return np.exp(m)
@@ -178,16 +225,22 @@ class ZeroTruncatedPoisson(Loss):
     models_mean = False
 
     def value(self, x: Cells, m: Cells) -> Cells:
-        # At m = 0 it is infinite, except for a count of 1.
-        return m + x * (np.log(x) - 1) - (x - 1) * np.log(m + (x == 1)) - np.log(self.mean(m))
+        # At m = 0 it is infinite, except for a count of 1. So the terms in log m are joined where m is small.
+        small = m + x * (np.log(x) - 1) - (x - 1) * np.log(m + (x == 1)) - np.log(self.mean(m))
+        safe = np.maximum(m, SERIES_BELOW)
+        return _where(m + 0 * x < SERIES_BELOW, small, Poisson().value(x, safe) + np.log1p(-np.exp(-safe)))
 
     def derivative(self, x: Cells, m: Cells) -> Cells:
-        safe = np.maximum(m, SERIES_BELOW)
-        return (1 - x) / _floored(m) + (-1 / np.expm1(-safe) - 1 / safe + (m - safe) / 12)
+        safe, small = np.maximum(m, SERIES_BELOW), np.minimum(m, SERIES_BELOW)
+        series = 1 / 2 + small * (1 / 12 - small**2 * (1 / 720 - small**2 / 30240))
+        large = _relative_error(x, safe) - np.exp(-safe) / np.expm1(-safe)
+        return _where(m + 0 * x < SERIES_BELOW, (1 - x) / _floored(m) + series, large)
 
     def curvature(self, x: Cells, m: Cells) -> Cells:
-        safe = np.maximum(m, SERIES_BELOW)
-        return (x - 1) / _floored(m) ** 2 + (1 / safe**2 - np.exp(-safe) / np.expm1(-safe) ** 2)
+        safe, square = np.maximum(m, SERIES_BELOW), np.minimum(m, SERIES_BELOW) ** 2
+        series = 1 / 12 - square * (1 / 240 - square * (1 / 6048 - square / 172800))
+        large = 1 / safe**2 - np.exp(-safe) / np.expm1(-safe) ** 2
+        return (x - 1) / _floored(m) ** 2 + _where(m < SERIES_BELOW, series, large)
 
     def mean(self, m: Cells) -> Cells:
         return _floored(m) / -np.expm1(-_floored(m))
@@ -209,13 +262,18 @@ class NegativeBinomial(Loss):
 
     def value(self, x: Cells, m: Cells) -> Cells:
         r = self.parameter
-        return (r + x) * (np.log1p(m) - np.log1p(x / r)) + _x_log_ratio(x, r * m)
+        if _is_zero(x):
+            return r * np.log1p(m)
+        # Of r + x trials, the model expects r × share failures, and the rest to be successes.
+        share, excess = (r + x) / r / (1 + m), (r * m - x) / (1 + m)
+        successes = _kullback_leibler(x, excess, _x_log_ratio(x, r * share * m))
+        return successes + _kullback_leibler(r, -excess, -r * np.log(share))
 
     def derivative(self, x: Cells, m: Cells) -> Cells:
-        return (self.parameter + x) / (1 + m) - x / _floored(m)
+        return _odds_derivative(self.parameter, x, m)
 
     def curvature(self, x: Cells, m: Cells) -> Cells:
-        return x / _floored(m) ** 2 - (self.parameter + x) / (1 + m) ** 2
+        return _odds_curvature(self.parameter, x, m)
 
     def mean(self, m: Cells) -> Cells:
         return self.parameter * m
@@ -234,13 +292,13 @@ class BernoulliOdds(Loss):
     models_mean = False
 
     def value(self, x: Cells, m: Cells) -> Cells:
-        return np.log1p(m) + _x_log_ratio(x, m)
+        return np.log1p(m) if _is_zero(x) else (1 - x) * np.log1p(m) + x * np.log1p(1 / (m + (x == 0)))
 
     def derivative(self, x: Cells, m: Cells) -> Cells:
-        return 1 / (1 + m) - x / _floored(m)
+        return _odds_derivative(1 - x, x, m)
 
     def curvature(self, x: Cells, m: Cells) -> Cells:
-        return x / _floored(m) ** 2 - 1 / (1 + m) ** 2
+        return _odds_curvature(1 - x, x, m)
 
     def mean(self, m: Cells) -> Cells:
         return m / (1 + m)
@@ -261,7 +319,7 @@ class BernoulliLogit(Loss):
         return np.maximum(m, 0) - x * m + np.log1p(np.exp(-np.abs(m)))
 
     def derivative(self, x: Cells, m: Cells) -> Cells:
-        return self.mean(m) - x
+        return self.mean(m) if _is_zero(x) else (1 - x) * self.mean(m) - x * self.mean(-m)
 
     def curvature(self, x: Cells, m: Cells) -> Cells:
         small = np.exp(-np.abs(m))
@@ -283,10 +341,10 @@ class Gamma(Loss):
     nonnegative = True
 
     def value(self, x: Cells, m: Cells) -> Cells:
-        return x / m - np.log(x / m) - 1
+        return _kullback_leibler(1, (x - m) / m, -np.log(x / m))
 
     def derivative(self, x: Cells, m: Cells) -> Cells:
-        return (1 - x / _floored(m)) / _floored(m)
+        return _relative_error(x, m) / _floored(m)
 
     def curvature(self, x: Cells, m: Cells) -> Cells:
         return (2 * x / _floored(m) - 1) / _floored(m) ** 2
@@ -328,11 +386,23 @@ class Beta(Loss):
         if self.simplest() is not self:
             return self.simplest().value(x, m)
         b = self.parameter
-        cross = 0 if np.isscalar(x) and x == 0 else x * (m + (x == 0)) ** (b - 1)
-        return (x**b + (b - 1) * m**b - b * cross) / (b * (b - 1))
+        if _is_zero(x):
+            return m**b / b
+        power = m**b
+        usual = (x**b + (b - 1) * power - b * x * (m + (x == 0)) ** (b - 1)) / (b * (b - 1))
+        with np.errstate(all="ignore"):  # Neither of the other forms is used where x or m is 0.
+            d = (x - m) / m
+            if min(abs(b), abs(b - 1)) < NEAR_POLE:
+                usual = _where((x > 0) & (m > FLOOR * x), power * self._near_pole(x / m, d), usual)
+            return _where(np.abs(d) < NEAR / max(1, abs(b)), power * _binomial_tail(b, d), usual)
+
+    def _near_pole(self, ratio: Cells, d: Cells) -> Cells:
+        """The value over m^β, with the division by β or β − 1 done before anything cancels."""
+        b, log = self.parameter, np.log(ratio)
+        return (np.expm1(b * log) / b - d) / (b - 1) if b < 0.5 else (ratio * np.expm1((b - 1) * log) / (b - 1) - d) / b
 
     def derivative(self, x: Cells, m: Cells) -> Cells:
-        return _floored(m) ** (self.parameter - 1) * (1 - x / _floored(m))
+        return _floored(m) ** (self.parameter - 1) * (1 if _is_zero(x) else _relative_error(x, m))
 
     def curvature(self, x: Cells, m: Cells) -> Cells:
         b = self.parameter

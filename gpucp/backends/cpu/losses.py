@@ -14,53 +14,92 @@ from gpucp.backends.cpu.rows import Pointer, multiply_rows, take_dots
 from gpucp.backends.cpu.segments import sum_segments
 from gpucp.backends.cpu.vectors import flush_denormals, pointer, restore_denormals, shift
 from gpucp.backends.protocol import ratio_limit
-from gpucp.losses import FLOOR, SERIES_BELOW
+from gpucp.losses import FLOOR, NEAR, NEAR_POLE, SERIES_BELOW
 
 _LIMIT = ratio_limit(np.float64)
 _GAUSSIAN, _HUBER, _POISSON, _POISSON_LOG, _TRUNCATED, _NEGATIVE_BINOMIAL, _ODDS, _LOGIT, _GAMMA, _RAYLEIGH, _BETA = (
     range(len(losses.COMPILED))
 )
+_inlined = partial(helper, forceinline=True)
 
 
-@partial(helper, forceinline=True)
+@_inlined
+def _binomial_tail(beta: float, d: float) -> float:
+    tail = 1 + (beta - 4) * (1 / 5) * d * (1 + (beta - 5) * (1 / 6) * d * (1 + (beta - 6) * (1 / 7) * d))
+    return d * d / 2 * (1 + (beta - 2) * (1 / 3) * d * (1 + (beta - 3) / 4 * d * tail))
+
+
+@_inlined
+def _kullback_leibler(x: float, excess: float, log_ratio: float) -> float:
+    """m − x + x log(x / m), from m − x and that logarithm."""
+    return float(x * _binomial_tail(0.0, excess / x) if abs(excess) < NEAR * x else excess + x * log_ratio)
+
+
+@_inlined
+def _truncated(x: float, m: float, low: float) -> tuple[float, float, float]:
+    if m < SERIES_BELOW:
+        square = m * m
+        return (
+            m + x * (math.log(x) - 1) - (x - 1) * math.log(m + (x == 1)) + math.log(-math.expm1(-low) / low),
+            (1 - x) / low + (1 / 2 + m * (1 / 12 - square * (1 / 720 - square / 30240))),
+            (x - 1) / low**2 + (1 / 12 - square * (1 / 240 - square * (1 / 6048 - square / 172800))),
+        )
+    missed = math.exp(-m)
+    odds = missed / (1 - missed)
+    value = _kullback_leibler(x, m - x, math.log(x / m)) + math.log1p(-missed)
+    return value, (m - x) / m + odds, x / m**2 - odds * (1 + odds)
+
+
+@_inlined
+def _beta_value(p: float, x: float, m: float, power: float) -> float:
+    """`power` is m^(β − 1)."""
+    if abs(x - m) * max(1.0, abs(p)) < NEAR * m:
+        return float(power * m * _binomial_tail(p, (x - m) / m))
+    if abs(p) < NEAR_POLE and m > FLOOR * x:
+        return power * (m * math.expm1(p * math.log(x / m)) / p - (x - m)) / (p - 1)
+    if abs(p - 1) < NEAR_POLE and m > FLOOR * x:
+        return power * (x * math.expm1((p - 1) * math.log(x / m)) / (p - 1) - (x - m)) / p
+    return float((x**p + ((p - 1) * m - p * x) * power) / (p * (p - 1)))
+
+
+@_inlined
 def _terms(code: int, p: float, x: float, m: float) -> tuple[float, float, float]:
     """Value, derivative and curvature. What a caller doesn't use is never computed."""
     low = FLOOR if m < FLOOR else m
-    ratio = x / low
+    ratio, error = x / low, (low - x) / low
     if code == _GAUSSIAN:
         return (m - x) ** 2 / 2, m - x, 1.0
     if code == _HUBER:
         slope = min(max(m - x, -p), p)
         return slope * (m - x - slope / 2), slope, 1.0 if abs(m - x) <= p else 0.0
     if code == _POISSON:
-        return m - x + x * math.log(x / m), 1 - ratio, ratio / low
+        return _kullback_leibler(x, m - x, math.log(x / m)), error, ratio / low
     if code == _POISSON_LOG:
-        return math.exp(m) + x * (math.log(x) - m - 1), math.exp(m) - x, math.exp(m)
+        excess = math.expm1(m) if x == 1 and abs(m) < SERIES_BELOW else math.exp(m) - x
+        return _kullback_leibler(x, excess, math.log(x) - m), excess, math.exp(m)
     if code == _TRUNCATED:
-        safe = max(m, SERIES_BELOW)
-        missed = math.expm1(-safe)
-        return (
-            m + x * (math.log(x) - 1) - (x - 1) * math.log(m + (x == 1)) + math.log(-math.expm1(-low) / low),
-            (1 - x) / low + (-1 / missed - 1 / safe + (m - safe) / 12),
-            (x - 1) / low**2 + (1 / safe**2 - (missed + 1) / missed**2),
-        )
+        value, derivative, curvature = _truncated(x, m, low)
+        return value, derivative, curvature
     if code == _NEGATIVE_BINOMIAL:
-        value = (p + x) * (math.log1p(m) - math.log1p(x / p)) + x * math.log(x / (p * m))
-        return value, (p + x) / (1 + m) - ratio, ratio / low - (p + x) / (1 + m) ** 2
+        share, excess = (p + x) / (p * (1 + m)), (p * m - x) / (1 + m)
+        successes = _kullback_leibler(x, excess, math.log(x / (p * share * m)))
+        value = successes + _kullback_leibler(p, -excess, -math.log(share))
+        return value, (p * low - x) / (low * (1 + m)), (ratio * (1 / low + 2) - p) / (1 + m) ** 2
     if code == _ODDS:
-        return math.log1p(m) - x * math.log(m), 1 / (1 + m) - ratio, ratio / low - 1 / (1 + m) ** 2
+        value = x * math.log1p(1 / m) + (0.0 if x == 1 else (1 - x) * math.log1p(m))
+        return value, (1 - x - ratio) / (1 + m), (ratio * (1 / low + 2) - (1 - x)) / (1 + m) ** 2
     if code == _LOGIT:
         small = math.exp(-abs(m))
-        mean = (1.0 if m > 0 else small) / (1 + small)
-        return max(m, 0.0) - x * m + math.log1p(small), mean - x, small / (1 + small) ** 2
+        rare = small / (1 + small)
+        return max(m, 0.0) - x * m + math.log1p(small), 1 - x - rare if m > 0 else rare - x, rare / (1 + small)
     if code == _GAMMA:
-        return x / m - math.log(x / m) - 1, (1 - ratio) / low, (2 * ratio - 1) / low**2
+        return _kullback_leibler(1.0, (x - m) / m, -math.log(x / m)), error / low, (2 * ratio - 1) / low**2
     if code == _RAYLEIGH:
         u, bounded = math.pi / 4 * (x / m) ** 2, math.pi / 4 * ratio**2
-        return u - math.log(u) - 1, 2 * (1 - bounded) / low, (6 * bounded - 2) / low**2
+        return _kullback_leibler(1.0, u - 1, -math.log(u)), 2 * (1 - bounded) / low, (6 * bounded - 2) / low**2
     power = low ** (p - 1)
-    value = (x**p + ((p - 1) * m - p * x) * (power if m >= FLOOR else m ** (p - 1))) / (p * (p - 1))
-    return value, power * (1 - ratio), power / low * (p - 1 - (p - 2) * ratio)
+    value = _beta_value(p, x, m, power if m >= FLOOR else m ** (p - 1))
+    return value, power * error, power / low * (p - 1 - (p - 2) * ratio)
 
 
 @helper
