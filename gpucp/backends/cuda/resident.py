@@ -38,8 +38,10 @@ class Coordinates:
         """Where each row begins in the mode's order, and where the last one ends."""
         if mode not in self._bounds:
             cupy = self._cupy
-            bounds = cupy.zeros(self._shape[mode] + 1, np.int64)
-            bounds[1:] = cupy.cumsum(cupy.bincount(self.coords[:, mode], minlength=self._shape[mode]))
+            # `bincount` would take a workspace of one histogram for each block, which is vast for a long mode.
+            indices, order = self.coords[:, mode], self.permutations[mode]
+            rows = cupy.arange(self._shape[mode] + 1, dtype=indices.dtype)
+            bounds = cupy.searchsorted(indices if order is None else indices[order], rows)
             _finish(cupy)
             self._bounds[mode] = bounds
         return self._bounds[mode]
@@ -57,6 +59,13 @@ def make_resident(cupy: Any, tensor: SparseTensor, precision: str) -> tuple[Coor
     # Coordinates first: sorting needs the room that the values and a solver's numbers per nonzero take later.
     coordinates = tensor._resident(card, None, lambda: Coordinates(cupy, tensor))
     return coordinates, tensor._resident(f"{card} values", precision, values)
+
+
+def resident_bytes(tensor: SparseTensor, number: int) -> int:
+    """What that card holds of the tensor from an earlier fit."""
+    coordinates, values = (tensor._residents.get(f"cuda:{number}{part}", (None, None))[1] for part in ("", " values"))
+    arrays = [values, *([coordinates.coords, *coordinates.permutations] if coordinates else [])]
+    return sum(array.nbytes for array in arrays if array is not None)
 
 
 def upload(cupy: Any, array: NDArray[Any]) -> Array:
