@@ -5,7 +5,6 @@ package's own use. `backends/cpu/losses.py` and `cuda_kernels/losses.cuh` hold t
 """
 
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from numbers import Real
@@ -13,7 +12,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from gpucp.errors import InputError, is_on_gpu, real_number
+from gpucp.errors import InputError, real_number
 
 __all__ = [
     "BernoulliLogit",
@@ -30,7 +29,7 @@ __all__ = [
     "ZeroTruncatedPoisson",
 ]
 
-Cells = Any  # A number, or a NumPy or CuPy array: NumPy's ufuncs hand a CuPy array on to CuPy's.
+Cells = Any  # A number, or a NumPy or CuPy array: NumPy's functions hand a CuPy array on to CuPy's.
 Domain = Literal["real", "nonnegative", "positive", "binary", "counts"]
 
 FLOOR = 1e-100  # Derivatives take a model value that must be positive as at least this.
@@ -88,9 +87,18 @@ def _is_zero(x: Cells) -> bool:
 
 
 def _where(condition: Cells, chosen: Cells, other: Cells) -> Cells:
-    if is_on_gpu(condition):
-        return sys.modules["cupy"].where(condition, chosen, other)
-    return np.where(condition, chosen, other)[()]
+    """Numbers give a number."""
+    cells: Cells = np.where(condition, chosen, other)
+    return cells if cells.ndim else cells[()]
+
+
+def _mended(usual: Cells, wrong: Cells, function: Callable[..., Cells], *arguments: Cells) -> Cells:
+    """`usual`, which is used up, with `function` of the arguments where it is `wrong`. That is mostly in few cells."""
+    if not isinstance(usual, np.ndarray):  # Picking cells out would make a GPU wait.
+        return _where(wrong, function(*arguments), usual)
+    cells = np.nonzero(wrong)
+    usual[cells] = function(*(np.broadcast_to(own, usual.shape)[cells] for own in arguments))
+    return usual
 
 
 def _x_log_ratio(x: Cells, m: Cells) -> Cells:
@@ -123,7 +131,8 @@ def _kullback_leibler(x: Cells, excess: Cells, x_log_ratio: Cells) -> Cells:
     """m − x + x log(x / m), from those two parts."""
     if _is_zero(x):
         return excess
-    return _where(np.abs(excess) < NEAR * x, x * _binomial_tail(0, excess / (x + (x == 0))), excess + x_log_ratio)
+    near = np.abs(excess) < NEAR * x
+    return _mended(excess + x_log_ratio, near, lambda x, e: x * _binomial_tail(0, e / (x + (x == 0))), x, excess)
 
 
 def _odds_derivative(failures: Cells, x: Cells, m: Cells) -> Cells:
@@ -391,10 +400,10 @@ class Beta(Loss):
         power = m**b
         usual = (x**b + (b - 1) * power - b * x * (m + (x == 0)) ** (b - 1)) / (b * (b - 1))
         with np.errstate(all="ignore"):  # Neither of the other forms is used where x or m is 0.
-            d = (x - m) / m
+            d = np.divide(x - m, m)
             if min(abs(b), abs(b - 1)) < NEAR_POLE:
-                usual = _where((x > 0) & (m > FLOOR * x), power * self._near_pole(x / m, d), usual)
-            return _where(np.abs(d) < NEAR / max(1, abs(b)), power * _binomial_tail(b, d), usual)
+                usual = _where((x > 0) & (m > FLOOR * x), power * self._near_pole(np.divide(x, m), d), usual)
+            return _mended(usual, np.abs(d) < NEAR / max(1, abs(b)), lambda p, d: p * _binomial_tail(b, d), power, d)
 
     def _near_pole(self, ratio: Cells, d: Cells) -> Cells:
         """The value over m^β, with the division by β or β − 1 done before anything cancels."""

@@ -30,7 +30,7 @@ class Tile(NamedTuple):
 class Cells:
     """For a compiled loss, the zeros. For a custom one, which no kernel knows, all cells. It works in float64."""
 
-    def __init__(self, kernels: Kernels, tensor: SparseTensor, loss: Loss) -> None:
+    def __init__(self, kernels: Kernels, tensor: SparseTensor, loss: Loss, with_values: bool = False) -> None:
         self.xp, self.loss, self.shape, shape = kernels.xp, loss, tensor.shape, tensor.shape
         self.sides = _even_split(shape)
         lengths = [[shape[mode] for mode in side] for side in self.sides]
@@ -52,7 +52,7 @@ class Cells:
         self._row, self._column = (
             kernels.upload(own[order].astype(np.int32)) for own in (row % height, column % width)
         )
-        self._values = kernels.upload(tensor.values[order]) if isinstance(loss, Custom) else None
+        self._values: Array = kernels.upload(tensor.values[order]) if with_values or isinstance(loss, Custom) else None
         self._limit = ratio_limit(kernels.dtype)
 
     @traced("kernel", "loss over all cells")
@@ -69,6 +69,17 @@ class Cells:
         if isinstance(self.loss, Custom):
             check_custom_gradient(self.xp, gradient, lambda: total)
         return total, gradient
+
+    @traced("kernel", "loss over all cells")
+    def whole_loss(self, factors: Factors) -> Scalar:
+        """Of the nonzeros too. It needs `with_values`."""
+        total = 0.0
+        for tile, m in self.model_tiles(*self.halves(factors)):
+            if not isinstance(self.loss, Custom):
+                own = m[self._row[tile.nonzeros], self._column[tile.nonzeros]]
+                total = total + self.loss.value(self._values[tile.nonzeros], own).sum()
+            total = total + self._apply(self.loss.value, tile, m).sum()
+        return total
 
     def gauss_newton(self, factors: Factors) -> "CellsGaussNewton":
         return CellsGaussNewton(self, factors)
@@ -106,7 +117,7 @@ class Cells:
     @np.errstate(all="ignore")  # A trial point may overflow, and is then rejected.
     def _apply(self, function: Callable[[Array, Array], Array], tile: Tile, m: Array) -> Array:
         at = self._row[tile.nonzeros], self._column[tile.nonzeros]
-        if self._values is None:
+        if not isinstance(self.loss, Custom):
             result = function(0.0, m)
             result[at] = 0
             return result

@@ -19,6 +19,7 @@ from gpucp.errors import OutOfMemory
 from gpucp.fitting import memory
 from gpucp.fitting.checkpoints import Checkpoint
 from gpucp.fitting.choice import choose, taken_instead
+from gpucp.fitting.degeneracy import is_degenerate
 from gpucp.fitting.fingerprints import fingerprint
 from gpucp.fitting.loop import Callback, Loop
 from gpucp.fitting.needs import Needs
@@ -29,6 +30,7 @@ from gpucp.fitting.settings import Settings
 from gpucp.fitting.spreading import SpreadStarts
 from gpucp.fitting.starts import Starts
 from gpucp.fitting.stopping import Stopping
+from gpucp.fitting.verdicts import warn_of
 from gpucp.io.messages import warn
 from gpucp.losses import Gaussian
 from gpucp.outline import Data, outline_of
@@ -77,7 +79,10 @@ class Job:
         ):
             bar.note("preparing the tensor and the kernels")
             fit = partial(self._fit, bar, checkpoint)
-            return with_kernels(fit, needs.tensor, settings.rank, needs.device, settings.dtype, self.threads)
+            result = with_kernels(fit, needs.tensor, settings.rank, needs.device, settings.dtype, self.threads)
+        if self.processes.number == 0:
+            warn_of(result)
+        return result
 
     @property
     def _apart(self) -> bool:
@@ -132,8 +137,9 @@ class Job:
             kernels = DistributedKernels(self.data, kernels, sends_directly(kernels.device, processes))
         problem = self._problem(kernels)
         starts = Starts(outline_of(self.data), problem, settings.rank, settings.init, self._seed)
-        stopping = Stopping(settings.max_iter, self.max_time, settings.tol, problem.noise)
-        loop = partial(Loop, problem, settings.solver, starts, stopping, self.callback, bar, checkpoint=checkpoint)
+        stopping = Stopping(settings.max_iter, self.max_time, settings.tol, problem.noise_at)
+        loop = partial(Loop, problem, settings.solver, starts, stopping, self.callback, bar)
+        loop = partial(loop, checkpoint=checkpoint, may_add_ridge=settings.automatic)
         if not self._apart:
             return self._result(loop(processes.first), range(settings.starts))[0]
         spread, numbers = SpreadStarts(processes), range(processes.number, settings.starts, processes.count)
@@ -173,6 +179,8 @@ class Job:
             objective=best.objective,
             estimated=best.estimated,
             restarts=tuple(best.restarts),
+            degenerate=best.stop_reason == "degenerate" or is_degenerate(loop.problem, best, best.stop_reason, model),
+            ridge=best.ridge,
             fit=_fit(loop.problem, best),
             iterations=best.history[-1].iteration,
             seconds=loop.elapsed(),

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 from gpucp.backends.compilation import working_seconds
 from gpucp.fitting.checkpoints import Checkpoint
 from gpucp.fitting.progress import Progress
+from gpucp.fitting.remedies import Remedies, Remedy
 from gpucp.fitting.result import Iteration, StartOutcome
 from gpucp.fitting.runs import Position, Run
 from gpucp.fitting.starts import Starts
 from gpucp.fitting.stopping import ENDS_ALL_STARTS, Stopping
+from gpucp.fitting.verdicts import judged, settle_objective
 from gpucp.model import Record
 from gpucp.solvers.base import Solver, State
 from gpucp.solvers.problem import Problem
@@ -31,6 +33,7 @@ class Loop:
     progress: Progress
     agreed: Agreement
     checkpoint: Checkpoint | None
+    may_add_ridge: bool = False
     best: Run | None = None  # Of the starts that have ended. Only it keeps its factors.
     outcomes: list[StartOutcome] = field(default_factory=list)
     began: float = field(default_factory=working_seconds)
@@ -78,21 +81,32 @@ class Loop:
         began = self.elapsed() - run.history[-1].seconds
         try:
             self.progress.begin(number, run.history[-1])
-            reason = self.agreed(self.stopping.reason(state, run.merits, self._spent()))
-            state = state if reason or len(run.history) > 1 else self.solver.start(self.problem, state)
+            reason, remedy = self._next(run, state, None)
+            state = state if reason or len(run.history) > 1 else self._remedies.begun(state, number)
             while reason is None:
                 with traced("iteration", "iteration"):
-                    state = self.solver.step(self.problem, state)
-                self._record(run, state, self.elapsed() - began)
-                own = self._ask_callback(run, state) or self.stopping.reason(state, run.merits, self._spent())
-                reason = self.agreed(own)
-            if run.estimated and self.problem.within_reach and reason != "interrupted":
-                run.objective = run.merit = self.problem.exact_objective(run.best.weights, run.best.factors)
-                run.estimated = False
-            run.stop_reason = reason
+                    state, ridge = self._remedies.step(run, state, remedy)
+                self._record(run, state, self.elapsed() - began, ridge)
+                reason, remedy = self._next(run, state, self._ask_callback(run, state))
+            if reason != "interrupted":
+                settle_objective(self.problem, self.starts, run)
+            run.stop_reason = judged(self.problem, self.solver, run, reason)
         except KeyboardInterrupt:
             pass
+        if run.ridge:  # Other starts may have none.
+            run.merit = run.objective
         return run
+
+    @cached_property
+    def _remedies(self) -> Remedies:
+        return Remedies(self.problem, self.solver, self.starts, self.stopping.max_iter, self.may_add_ridge)
+
+    def _next(self, run: Run, state: State, asked: str | None) -> tuple[str | None, Remedy | None]:
+        """The reason to stop, or else the remedy that the next iteration begins with."""
+        reason = self.stopping.reason(state, run.merits, self._spent())
+        if remedy := self._remedies.needed(run, state, reason):
+            reason = self.stopping.limit(run.merits, self._spent())
+        return self.agreed(asked or reason), remedy
 
     def _begun(self, number: int) -> tuple[Run, State]:
         if self.checkpoint and (position := self.checkpoint.position) and position.run.number == number:
@@ -102,8 +116,8 @@ class Loop:
         history = [Record(0, self.elapsed() - began, state.objective)]
         return Run(number, state, state.objective, merit, history, [merit], estimated=self.problem.estimates), state
 
-    def _record(self, run: Run, state: State, seconds: float) -> None:
-        run.add(state, seconds, self.problem.noise)
+    def _record(self, run: Run, state: State, seconds: float, ridge: float) -> None:
+        run.add(state, seconds, self.problem.noise_at(run.objective), ridge)
         self.progress.show(run.history[-1])
         if self.checkpoint:
             self.checkpoint.reach(Position(tuple(self.outcomes), self.best, run.copy(), state, self.elapsed()))

@@ -19,6 +19,8 @@ STOP_REASONS = {
     "callback": (False, "stopped by the callback"),
     "interrupted": (False, "interrupted"),
     "diverged": (False, "not converged, a step left the range of floating-point numbers"),
+    "degenerate": (False, "not converged, components grow while they cancel"),
+    "zero_model": (False, "not converged, stuck at a model that is no better than all zeros"),
 }
 
 
@@ -69,6 +71,8 @@ class Result:
     starts: tuple[StartOutcome, ...]
     estimated: bool = False  # Whether `objective` comes from a sample.
     restarts: tuple[int, ...] = ()  # The iterations at which the best start began again from a random model.
+    degenerate: bool = False  # Whether components grow without bound while they cancel.
+    ridge: float = 0.0  # What `auto` added so that they don't.
 
     @property
     def converged(self) -> bool:
@@ -79,12 +83,14 @@ class Result:
         estimate = ", estimated from a sample" if self.estimated else ""
         restarts = f", {len(self.restarts)} restart{'s' * (len(self.restarts) != 1)}" if self.restarts else ""
         fit = f"  fit        {self.fit:.4f}\n" if self.loss == "gaussian" else ""
+        ridge = f"  ridge      {self.ridge:.3g}, added since the fit was degenerate without it\n" if self.ridge else ""
+        degenerate = "\n  warning    degenerate: large components cancel each other" if self.degenerate else ""
         return (
             f"Rank-{self.model.rank} model of a {shape_text(self.model.shape)} tensor\n"
             f"  method     {self.method}, {self.loss} loss, on {self.device}, seed {self.seed}\n"
-            f"  objective  {self.objective:.10g}{estimate}{best_of}\n{fit}"
+            f"  objective  {self.objective:.10g}{estimate}{best_of}\n{fit}{ridge}"
             f"  time       {self.seconds:.3g} s, {self.iterations} iteration{'s' * (self.iterations != 1)}{restarts}\n"
-            f"  stopped    {STOP_REASONS[self.stop_reason][1]}"
+            f"  stopped    {STOP_REASONS[self.stop_reason][1]}{degenerate}"
         )
 
     def _repr_html_(self) -> str | None:

@@ -20,17 +20,19 @@ class Run:
     stop_reason: str = "interrupted"  # Until it has ended for a reason of its own.
     estimated: bool = False  # Whether `objective` is.
     restarts: list[int] = field(default_factory=list)
+    ridge: float = 0.0  # What `auto` has added.
 
-    def add(self, state: State, seconds: float, noise: float) -> None:
+    def add(self, state: State, seconds: float, noise: float, ridge: float) -> None:
         self.history.append(Record(len(self.history), seconds, state.objective))
         self.merits.append(state.merit)
         if state.restarts > len(self.restarts):
             self.restarts.append(self.history[-1].iteration)
         # Where rounding hides the difference, the later iterate is the better one.
-        if state.merit <= self.merit + noise:
+        if ridge != self.ridge or state.merit <= self.merit + noise:
             objective = state.objective if state.penalty else min(state.objective, self.objective)
             model = State(weights=state.weights, factors=state.factors, objective=state.objective)
-            self.best, self.objective, self.merit = model, objective, min(state.merit, self.merit)
+            merit = min(state.merit, self.merit) if ridge == self.ridge else state.merit
+            self.best, self.objective, self.merit, self.ridge = model, objective, merit, ridge
 
     def copy(self) -> "Run":
         return replace(self, history=[*self.history], merits=[*self.merits], restarts=[*self.restarts])

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from gpucp.backends.protocol import ratio_limit
+from gpucp.backends.protocol import product, ratio_limit
 from gpucp.errors import InputError
 from gpucp.fitting.scaling import Matrix, column_norms, normalise, orient
 from gpucp.losses import Custom, PoissonLog
@@ -18,6 +18,8 @@ from gpucp.tensor import SparseTensor
 from gpucp.tracing import traced
 
 _LIFT = 1e-3  # The share of a random start that is mixed into one that can't be used as it is.
+_FAR = 1e3  # Of Σ |m| to a random start's. Beyond it an `init` is rescaled if that lowers the objective,
+_HOPELESS = 1e9  # and beyond this in any case: it is as good as zero, or its components cancel to rounding error.
 
 
 class Starts:
@@ -45,6 +47,21 @@ class Starts:
         if not math.isfinite(state.objective):
             raise self._unusable(state)
         return replace(state, key=int(np.random.default_rng([self._seed, number, 1]).integers(2**63)))
+
+    def rescaled(self, state: State, number: int) -> State:
+        """If components of `init` are far too large or small, with those at a random start's size."""
+        if self._init is None or number:
+            return state
+        problem = self._problem
+        sums = product(problem.column_sums([problem.xp.abs(factor) for factor in state.factors]))
+        sizes = problem.kernels.download(problem.xp.abs(state.weights) * sums) / abs(self._total())
+        if ((scales := _scales(sizes)) == 1).all():
+            return state
+        weights = (state.weights * problem.kernels.upload(scales)).astype(problem.dtype)
+        objective = problem.objective(weights, state.factors)
+        hopeless = sizes.max() > _HOPELESS or sizes[sizes > 0].min() < 1 / _HOPELESS
+        better = objective < (math.inf if hopeless else state.objective)
+        return replace(state, weights=weights, objective=objective) if better else state
 
     @traced("phase", "fetch model")
     def model(self, state: State) -> CPModel:
@@ -133,3 +150,14 @@ class Starts:
             f"The objective at the start is {state.objective}: its scale is too far from the data's for "
             f"{self._problem.dtype.name}."
         )
+
+
+def _scales(sizes: Matrix) -> Matrix:
+    """For components of these sizes, where a whole random start has size 1. One of weight zero stays so."""
+    scales, large, alive = np.ones(len(sizes)), sizes > _FAR, sizes > 1e-300
+    if sizes.sum() < 1 / _FAR:
+        scales[alive] = 1 / len(sizes) / sizes[alive]
+        return scales
+    faint = alive & (sizes < 1 / _HOPELESS)
+    scales[large], scales[faint] = 1 / max(sizes[large].sum(), 1), 1 / _FAR / sizes[faint]
+    return scales

@@ -53,6 +53,7 @@ class ALS(LeastSquaresSolver):
     """
 
     name = "als"
+    scale_free = True
 
     def start(self, problem: Problem, state: State) -> ALSState:
         state = self.clear_of_zero(problem, state)
@@ -72,7 +73,7 @@ class ALS(LeastSquaresSolver):
             weights = norms.astype(problem.dtype, copy=False)
             factors[mode] = problem.kernels.normalised(solution, norms, factors[mode])
             grams[mode] = _unit_gram(problem, factors[mode], gram, norms)
-        objective = problem.half_squared_error(inner_product, norms @ product(grams) @ norms)
+        objective = problem.half_squared_error(inner_product, product(grams) * norms * norms[:, None], factors, weights)
         penalty = self.penalty(problem, weights)
         return ALSState(weights=weights, factors=factors, objective=objective, penalty=penalty, grams=grams)
 

@@ -39,6 +39,7 @@ class Solver(ABC):
     needs_curvature: ClassVar[bool] = False
     only_nonnegative: ClassVar[bool] = False
     only_samples: ClassVar[bool] = False  # It needs no pass over the whole tensor.
+    scale_free: ClassVar[bool] = False  # It recovers from a start of any size.
 
     @property
     def parts(self) -> list["Solver"]:

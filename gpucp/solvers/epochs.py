@@ -97,7 +97,7 @@ class Stochastic(Solver):
 
     def _after_failure(self, problem: Problem, state: EpochState, objective: float) -> EpochState:
         """An epoch that blew up says that the rate is too high, not that the model is good, and so isn't counted."""
-        if objective - state.objective > abs(state.objective) + problem.noise:
+        if objective - state.objective > abs(state.objective) + problem.noise_at(state.objective):
             cut = state.cut * (self.decay if objective < np.inf else min(self.decay, _HARSH_CUT))
             return replace(state, cut=cut, ended="diverged" if cut < _SMALLEST_CUT else None)
         if state.tries:

@@ -45,9 +45,10 @@ class Extrapolated(Solver):
         for _ in range(_SWEEPS):
             swept = self._sweep(problem, swept)
         objective = problem.objective(swept.weights, swept.factors)
-        if objective > state.objective + problem.noise and state.run:
+        noise = problem.noise_at(objective)
+        if objective > state.objective + noise and state.run:
             return replace(swept, objective=objective, run=0, settled=False)
-        done = self.least_gain and state.objective - objective <= self.least_gain * objective + problem.noise
+        done = self.least_gain and state.objective - objective <= self.least_gain * objective + noise
         return replace(swept, objective=objective, settled=True, converged="tol" if done else None)
 
     @traced("phase", "multiplicative updates")

@@ -23,8 +23,12 @@ class GCPLBFGS(Solver):
     def __post_init__(self) -> None:
         whole_number("memory", self.memory, 1)
 
+    @property
+    def _ridge(self) -> float:
+        return 0.0
+
     def start(self, problem: Problem, state: State) -> QuasiNewtonState:
-        return QuasiNewtonState(**model_fields(problem, evaluate(problem, balanced(problem, state))))
+        return QuasiNewtonState(**model_fields(problem, evaluate(problem, balanced(problem, state), self._ridge)))
 
     def step(self, problem: Problem, state: QuasiNewtonState) -> QuasiNewtonState:
         point, scales = state.point, Curvature(problem, state.point).scales()
@@ -32,4 +36,4 @@ class GCPLBFGS(Solver):
         # Every mode would correct the same error in full, so each takes its share.
         inverse = free / problem.xp.where(free, scales * len(problem.free_modes), 1)
         step = free * two_loop(problem.xp, problem.dot, state.pairs, free * point.gradient, lambda v: inverse * v)
-        return after_step(problem, state, search_path(problem, point, step), self.memory)
+        return after_step(problem, state, search_path(problem, point, step, self._ridge), self.memory)

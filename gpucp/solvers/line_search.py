@@ -35,9 +35,11 @@ def search_line(problem: Problem, point: Point, step: Array, ridge: float) -> tu
     length = _minimiser(changes, _longest(problem, point.x, direction))
     x = point.x + length * direction
     trial = evaluate(problem, xp.maximum(x, 0) if problem.nonnegative else x, ridge) if length else point
-    return (trial, length * share) if length and trial.merit <= point.merit + problem.noise else (point, 0.0)
+    lower = trial.merit <= point.merit + problem.noise_at(point.objective)
+    return (trial, length * share) if length and lower else (point, 0.0)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # `_minimiser` takes no step along a direction that is out of range.
 def line_polynomial(problem: Problem, x: Array, direction: Array, ridge: float = 0.0) -> NDArray[np.float64]:
     """The objective and its penalty at x + τ direction, as coefficients of τ⁰ to τ^(2 × order) on the host."""
     factors, xp = unstack(x, problem.shape), problem.xp

@@ -46,6 +46,7 @@ class MU(Solver):
 
     name = "mu"
     losses = (Poisson(),)
+    scale_free = True
 
     def __post_init__(self) -> None:
         whole_number("inner", self.inner, 1)

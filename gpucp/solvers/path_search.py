@@ -14,7 +14,7 @@ _FARTHEST = 1e3  # Of a step, in units of the largest entry.
 
 
 @traced("phase", "line search")
-def search_path(problem: Problem, point: Point, step: Array) -> Point:
+def search_path(problem: Problem, point: Point, step: Array, ridge: float = 0.0) -> Point:
     """Shorter until the objective falls enough, or else longer while it falls steeply. `point` if nothing is lower."""
     if not 0 < (size := float(problem.xp.abs(step).max())) < math.inf:
         return point
@@ -28,14 +28,14 @@ def search_path(problem: Problem, point: Point, step: Array) -> Point:
                 break
             length = min(16 * length, longest)  # The step is too short to show, which says nothing of an optimum.
             continue
-        trial = evaluate(problem, x) if slope < 0 else None
-        if trial and trial.objective < min(point.objective + _SUFFICIENT * slope, best.objective):
+        trial = evaluate(problem, x, ridge) if slope < 0 else None
+        if trial and trial.merit < min(point.merit + _SUFFICIENT * slope, best.merit):
             if not (growing and float(problem.dot(x - point.x, trial.gradient)) < _STILL_STEEP * slope):
                 return trial
             best, length = trial, 4 * length
         elif best is not point:
             break
         else:
-            excess = trial.objective - point.objective - slope if trial else math.inf
+            excess = trial.merit - point.merit - slope if trial else math.inf
             growing, length = False, length * min(max(-slope / (2 * excess), 0.1), 0.5)  # The parabola's minimiser.
     return best

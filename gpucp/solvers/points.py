@@ -37,9 +37,10 @@ def _poisson(problem: Problem, factors: list[Array]) -> tuple[float, Array]:
     sums = problem.column_sums(factors)
     for mode, block in enumerate(unstack(gradient, problem.shape)):
         block[...] = product(sums, without=mode) - block
-    return problem.divergence(sums, log_ratio), gradient
+    return problem.divergence(sums, log_ratio, factors), gradient
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A trial point may be far out, and is then rejected.
 def _gaussian(problem: Problem, factors: list[Array]) -> tuple[float, Array]:
     grams, gradient = (
         list(map(problem.gram, factors)),
@@ -50,7 +51,7 @@ def _gaussian(problem: Problem, factors: list[Array]) -> tuple[float, Array]:
         problem.free_modes, problem.kernels.mttkrp_sweep(factors, problem.free_modes), strict=False
     ):
         blocks[mode][...] = factors[mode] @ product(grams, without=mode) - mttkrp
-    return problem.half_squared_error(problem.dot(mttkrp, factors[mode]), product(grams).sum()), gradient
+    return problem.half_squared_error(problem.dot(mttkrp, factors[mode]), product(grams), factors), gradient
 
 
 def only_free(problem: Problem, stacked: Array) -> Array:

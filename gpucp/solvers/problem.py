@@ -10,17 +10,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.cells import visits_cells
+from gpucp.backends.distributed.kernels import DistributedKernels
 from gpucp.backends.precision import narrowed
 from gpucp.backends.protocol import Array, Factors, Kernels, Scalar, product
+from gpucp.backends.residuals import Residuals
 from gpucp.backends.sampler import Sampler
 from gpucp.dense import DenseTensor
-from gpucp.losses import Custom, Loss
+from gpucp.losses import Custom, Gaussian, Loss
 from gpucp.outline import Data, Outlined, outline_of
 from gpucp.tensor import occupied_rows
 from gpucp.tracing import traced
 
 if TYPE_CHECKING:
     from gpucp.solvers.base import State
+
+_FEW_DIGITS = 256  # A float32 objective below this many times its rounding error is summed cell by cell instead.
+_MILD = 100  # Up to this Σ ‖component‖² / ‖X‖², cancellation among the components does an iteration no harm.
+_REPORTED_ERROR = {"float64": 1e-9, "float32": 1e-5}  # The most that rounding may add to a reported objective.
 
 
 class Problem:
@@ -48,6 +54,8 @@ class Problem:
         self._values = self._tensor.values
         self._occupied: dict[int, NDArray[np.bool_]] = {}
         self._at_ranks: dict[int, Problem] = {}
+        self._residuals: dict[Loss, Callable[[Factors], Scalar]] = {}
+        self._eps = float(np.finfo(self.dtype).eps)
         if isinstance(data, Outlined):
             self.total, self.magnitude, self.squared_norm = data.total, data.magnitude, data.squared_norm
             self._occupied.update(enumerate(data.occupied))
@@ -58,6 +66,12 @@ class Problem:
             other = self._at_ranks[rank] = copy.copy(self)
             other.rank, other.kernels, other._at_ranks = rank, self.kernels.at_rank(rank), {}
         return self._at_ranks.get(rank, self)
+
+    def under(self, loss: Loss) -> "Problem":
+        """The same, with the exact objective of another loss."""
+        other = Problem(self.data, self.kernels, loss, rank=self.rank, nonnegative=self.nonnegative)
+        other.free_modes, other._residuals = self.free_modes, self._residuals
+        return other
 
     @cached_property
     def cells(self) -> Any:
@@ -99,29 +113,65 @@ class Problem:
         return min(1.0, self.total / self.nnz)
 
     @cached_property
+    def zero_objective(self) -> float:
+        """Of the model of all zeros. NaN where that is no resting place, as the loss is infinite or unknown there."""
+        loss = self.loss
+        if loss == Gaussian() and not self.estimates:
+            return self.squared_norm / 2
+        if isinstance(loss, Custom) or (loss.nonnegative and not (loss.name == "beta" and loss.parameter > 1)):
+            return math.nan
+        zeros = [self.xp.zeros((size, self.rank), self.dtype) for size in self.shape]
+        return self.objective(self.xp.ones(self.rank, self.dtype), zeros)
+
+    @cached_property
     def noise(self) -> float:
-        """The rounding error of an objective that is a difference of sums as large as the data, or else 0."""
+        """The rounding error of a closed form, which is a difference of sums as large as the data. Else 0."""
         size = self.total if self.loss.counts else self.squared_norm if self.loss.name == "gaussian" else 0
-        return 4 * float(np.finfo(self.dtype).eps) * size
+        return 4 * self._eps * size
+
+    def noise_at(self, objective: float) -> float:
+        """The rounding error of such an objective. Summed cell by cell, it is that of the model's values, squared."""
+        return 2 * self._eps * self.noise if self._lacks_digits(objective, self.noise) else self.noise
 
     def resolution(self, objective: float) -> float:
         """The least change in the objective that means something."""
-        return max(self.noise / 4, float(np.finfo(self.dtype).eps) * abs(objective))
-
-    def objective(self, weights: Array, factors: Factors) -> float:
-        return self.exact_objective(weights, factors)
+        return max(self.noise_at(objective) / 4, self._eps * abs(objective))
 
     @traced("phase", "objective")
+    def objective(self, weights: Array, factors: Factors) -> float:
+        """As precisely as a solver needs it."""
+        return self._unsampled(weights, factors)
+
     def exact_objective(self, weights: Array, factors: Factors) -> float:
-        factors = [factors[0] * weights, *factors[1:]]
+        """As precisely as it is reported. The arrays may be in float64, whatever the fit's type."""
+        if self.dtype == np.float64:
+            objective = self._unsampled(weights, factors)
+            if not self.is_in_doubt(objective, weights, factors):
+                return objective
+        return _summed(self._new_residuals(self.loss, repeated=False), weights, factors)
+
+    def is_in_doubt(self, objective: float, weights: Array, factors: Factors) -> bool:
+        """Whether rounding may have spoilt the digits of `objective` that are reported."""
+        if not math.isfinite(objective):
+            return False
+        excess = 1.0
+        if not self.nonnegative and not self.loss.nonnegative:
+            overlaps = product([*map(self.gram, factors), (wide := weights.astype(np.float64))[:, None], wide])
+            excess = max(1.0, float(overlaps.diagonal().sum()) / self.squared_norm)
+        # Other losses are summed cell by cell, but their model values are rounded.
+        error = self.noise * excess or self._eps * math.sqrt(excess) * (self.magnitude + abs(objective))
+        return error > _REPORTED_ERROR[self.dtype.name] * abs(objective)
+
+    def _unsampled(self, weights: Array, factors: Factors) -> float:
+        folded = [factors[0] * weights, *factors[1:]]
         if self.loss.counts:
-            return self.divergence(self.column_sums(factors), self.kernels.log_ratio(factors))
-        return self.least_squares(factors) if self.loss.name == "gaussian" else self.summed_loss(factors)[0]
+            return self.divergence(self.column_sums(folded), self.kernels.log_ratio(folded), folded)
+        return self.least_squares(folded) if self.loss.name == "gaussian" else self.summed_loss(folded)[0]
 
     def least_squares(self, factors: Factors) -> float:
         """½‖X − M‖², whatever the loss."""
         (mttkrp,) = self.kernels.mttkrp_sweep(factors, [0])
-        return self.half_squared_error(self.dot(mttkrp, factors[0]), product(list(map(self.gram, factors))).sum())
+        return self.half_squared_error(self.dot(mttkrp, factors[0]), product(list(map(self.gram, factors))), factors)
 
     def summed_loss(self, factors: Factors) -> tuple[float, Array]:
         """The objective and its stacked gradient, for a loss that has no closed form over the zeros."""
@@ -131,13 +181,39 @@ class Problem:
         total, gradient = float(sum(own for own, _ in parts)), sum(own for _, own in parts)
         return total if math.isfinite(total) else math.inf, narrowed(gradient, self.dtype)
 
-    def divergence(self, column_sums: Sequence[Array], log_ratio: Scalar) -> float:
-        """Σ m − Σ x + Σ x log(x / m). Rounding can take it below zero at an exact fit."""
-        return max(float(product(column_sums).sum() - self.total + log_ratio), 0.0)
+    def divergence(self, column_sums: Sequence[Array], log_ratio: Scalar, factors: Factors) -> float:
+        """Σ m − Σ x + Σ x log(x / m). No term is negative, so rounding takes it below zero only at an exact fit."""
+        objective = float(product(column_sums).sum() - self.total + log_ratio)
+        return (
+            self._by_cells(self.loss, None, factors)
+            if self._lacks_digits(objective, self.noise)
+            else max(objective, 0.0)
+        )
 
-    def half_squared_error(self, inner_product: Scalar, model_squared_norm: Scalar) -> float:
-        """From ⟨X, M⟩ and ‖M‖². Rounding can take it below zero at an exact fit."""
-        return max(float((self.squared_norm + model_squared_norm) / 2 - inner_product), 0.0)
+    def half_squared_error(
+        self, inner_product: Scalar, overlaps: Array, factors: Factors, weights: Array = None
+    ) -> float:
+        """From ⟨X, M⟩ and the inner products of the components, unless large ones cancel and leave only rounding."""
+        closed = (self.squared_norm + overlaps.sum()) / 2 - inner_product
+        error = self._eps**0.6 * (overlaps.trace() - _MILD * self.squared_norm)
+        objective = float(closed * (error <= closed))  # Both in one fetch from the device.
+        if not abs(objective) > 0 or self._lacks_digits(objective, 4 * self._eps * self.squared_norm):
+            return self._by_cells(Gaussian(), weights, factors)
+        return max(objective, 0.0)
+
+    def _lacks_digits(self, objective: float, noise: float) -> bool:
+        return objective < _FEW_DIGITS * noise and self.dtype == np.float32
+
+    @traced("phase", "objective by cells")
+    def _by_cells(self, loss: Loss, weights: Array, factors: Factors) -> float:
+        if loss not in self._residuals:
+            self._residuals[loss] = self._new_residuals(loss, repeated=True)
+        return _summed(self._residuals[loss], weights, factors)
+
+    def _new_residuals(self, loss: Loss, *, repeated: bool) -> Callable[[Factors], Scalar]:
+        if isinstance(self.kernels, DistributedKernels):
+            return self.kernels.residuals(loss, repeated)
+        return Residuals(self.kernels, self._tensor, loss, repeated).objective
 
     def column_sums(self, factors: Factors) -> list[Array]:
         return list(map(self.kernels.column_sums, factors))
@@ -147,6 +223,12 @@ class Problem:
 
     def dot(self, a: Array, b: Array) -> Scalar:
         return self.kernels.by_rows(_dot, a, b)
+
+
+def _summed(residuals: Callable[[Factors], Scalar], weights: Array, factors: Factors) -> float:
+    first, *others = (factor.astype(np.float64, copy=False) for factor in factors)
+    total = float(residuals([first if weights is None else first * weights, *others]))
+    return math.inf if math.isnan(total) else total
 
 
 def gram_of(block: Array) -> Array:

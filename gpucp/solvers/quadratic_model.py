@@ -43,7 +43,7 @@ class QuadraticModel:
         for _ in range(_HALVINGS):
             x = xp.maximum(centre.x + length * direction, 0)
             slope, change = self.forecast(x - centre.x)
-            if -slope <= self._problem.noise:
+            if -slope <= self._problem.noise_at(centre.objective):
                 break
             if change <= _SUFFICIENT * slope and (point := evaluate(self._problem, x)).objective < centre.objective:
                 return point

@@ -72,7 +72,7 @@ class DenseProblem(EstimatedProblem):
 
     @traced("phase", "objective")
     def exact_objective(self, weights: Array, factors: Factors) -> float:
-        return self._over_all_cells(self.loss, [factors[0] * weights, *factors[1:]])
+        return self._over_all_cells(self.loss, [factors[0] * weights.astype(np.float64), *factors[1:]])
 
     def least_squares(self, factors: Factors) -> float:
         return self._over_all_cells(Gaussian(), factors)

@@ -1,10 +1,11 @@
 """The singular values of a model's unfoldings, from its factors alone."""
 
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
 from gpucp.backends.protocol import Array, Factors
+from gpucp.backends.residuals import khatri_rao_triangle
 from gpucp.solvers.problem import Problem
 from gpucp.tracing import traced
 
@@ -37,10 +38,4 @@ class RankWatch:
 
     @cached_property
     def _triangle(self) -> Array:
-        """T, built one mode at a time: (Q₁ R₁) ⊙ (Q₂ R₂) = (Q₁ ⊗ Q₂)(R₁ ⊙ R₂)."""
-
-        def short(matrix: Array) -> Array:
-            wide = matrix.astype(np.float64, copy=False)
-            return self._xp.linalg.qr(wide, mode="r") if len(wide) > wide.shape[1] else wide
-
-        return reduce(lambda a, b: short((a[:, None] * b).reshape(-1, a.shape[1])), map(short, self._others))
+        return khatri_rao_triangle(self._xp, self._others)

@@ -178,3 +178,38 @@ def test_ctrl_c_ends_the_whole_search(monkeypatch):
 def test_bad_input(changes, message):
     with pytest.raises(InputError, match=message):
         choose_rank(**{"X": dense.planted_counts(), "ranks": [1, 2], **changes})
+
+
+def readings():
+    """Rank 3, with a faint pattern of higher rank and no other noise, as from a good instrument."""
+    generator = np.random.default_rng(0)
+    strong, faint = (dense.full([generator.random((n, rank)) ** 3 for n in (9, 20, 15)]) for rank in (3, 12))
+    return 1e4 * strong + 50 * faint
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_a_bend_at_the_smallest_rank_is_seen_and_rounding_does_not_hide_it(rounded):
+    found = choose_rank(readings().round() if rounded else readings(), [3, 4, 5], max_iter=150, **QUICK)
+    assert found.best == 3 and ("held-out" in found.recommendation) == rounded
+
+
+def test_a_bend_below_the_listed_ranks_is_named():
+    rows = [rules.Row(rank, 10 / rank, None, None, 0.5, True, 0) for rank in (4, 5)]
+    curve = {3: 10 / 3, 4: 10 / 4, 5: 10 / 5}
+    best, reason = rules.by_error_curve(rows, {1: 1e4, **curve}, 0.01)
+    assert best == 4 and "beyond rank 3, which wasn't among those listed" in reason
+    assert "A bend may lie below rank 4" in rules.by_error_curve(rows, {1: 10, **curve}, 0.01)[1]
+
+
+def test_values_that_are_not_poisson_counts_and_show_no_bend_get_a_caution():
+    rows = [rules.Row(rank, 1 / rank, np.log(rank), 0, 1, True, 0) for rank in (1, 2, 4)]
+    curve = {row.rank: row.objective for row in rows}
+    assert "can't tell" in rules.by_held_out(rows, curve, lambda _: 9.0)[1]
+    assert rules.by_held_out(rows, curve, lambda _: 1.0) == rules.by_likelihood(rows)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rounded", "ranks"), [(False, range(3, 7)), (True, range(1, 7))])
+def test_the_amino_acids_have_rank_3(data, rounded, ranks):
+    array = np.load(data / "arrays" / "amino-acids.npz")["X"]
+    assert choose_rank(array.round().clip(0) if rounded else array, ranks, max_iter=150, **QUICK).best == 3

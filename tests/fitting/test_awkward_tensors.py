@@ -1,5 +1,8 @@
 """Inputs that break other tools, and must simply work."""
 
+import math
+import zlib
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +10,7 @@ from hypothesis import strategies as st
 
 import gpucp
 from gpucp import SparseTensor, decompose
+from gpucp.solvers.base import Solver
 from tests import dense
 
 
@@ -32,30 +36,77 @@ CASES = {
     "rank 100": (lambda: dense.random_counts((9, 8, 7)), 100),
     "order 8": (lambda: scattered((300,) * 8, 500), 2),
 }
+TOLERANCES = {"float64": 1e-9, "float32": 1e-5}
 
 
-def check(result, tensor, tolerance):
-    assert result.stop_reason != "diverged"
+def simple_objective(tensor, loss):
+    """Of a rank-one model that takes no iterating to find."""
+    x, columns = tensor.values, tensor.indices.T
+    if loss == "poisson":  # The product of the marginals.
+        return x @ np.log(x / x.sum() / np.prod([np.bincount(own, x)[own] / x.sum() for own in columns], axis=0))
+    if math.prod(tensor.shape) > 10**7:  # Any one cell is a local optimum here.
+        return (x @ x - x.min() ** 2) / 2
+    array = dense.to_array(tensor)
+    unfoldings = [np.moveaxis(array, mode, 0).reshape(size, -1) for mode, size in enumerate(array.shape)]
+    unit = dense.full([np.linalg.svd(own, full_matrices=False)[0][:, :1] for own in unfoldings])
+    return ((array - (array * unit).sum() * unit) ** 2).sum() / 2
+
+
+def check(result, tensor, tolerance, progress=0.5):
+    """`progress` is the share of the way from the start to a simple model that the fit must have gone."""
+    assert result.stop_reason not in ("diverged", "zero_model")
     assert np.isfinite([record.objective for record in result.history]).all()
-    assert 0 <= result.objective <= result.history[0].objective
     size = tensor.values.sum() if result.loss == "poisson" else tensor.values @ tensor.values
+    start, simple = result.history[0].objective, simple_objective(tensor, result.loss)
+    goal = start - progress * max(start - simple, 0) + (tolerance**2 + 1e-14) * size
+    assert 0 <= result.objective <= goal, "too little progress"
     assert gpucp.objective(tensor, result.model) == pytest.approx(result.objective, abs=tolerance * size)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("case", CASES)
-def test_gives_a_finite_model_and_its_true_objective(case, method, device, dtype):
+def check_case(case, dtype="float64", **options):
     make, rank = CASES[case]
     tensor = gpucp.as_tensor(make())
-    result = decompose(tensor, rank, seed=0, max_iter=40, device=device, dtype=dtype, **method)
-    check(result, tensor, 1e-9 if dtype == "float64" else 1e-4)
+    check(decompose(tensor, rank, seed=0, max_iter=40, dtype=dtype, **options), tensor, TOLERANCES[dtype])
+
+
+def turn_of(method):
+    return zlib.crc32(str(method).encode())
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_makes_progress_and_gives_its_true_objective(case, method):
+    """Each method meets each case once. Devices and types take turns, so that both meet all of those too."""
+    turn = turn_of(method) + list(CASES).index(case)
+    check_case(case, list(TOLERANCES)[turn % 2], device=("numpy", "cpu")[turn // 2 % 2], **method)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("third", range(3))
+def test_makes_progress_on_a_gpu(third, method):
+    turn = turn_of(method) + 5 * third
+    check_case(list(CASES)[turn % len(CASES)], list(TOLERANCES)[third % 2], device="cuda", **method)
+
+
+class Idle(Solver):
+    name = "idle"
+    scale_free = True  # With this and tol=0, the loop doesn't do the work in its place.
+
+    def step(self, problem, state):
+        return state
+
+
+@pytest.mark.parametrize("loss", ["poisson", "gaussian"])
+@pytest.mark.parametrize("case", list(CASES)[2:])  # A random start fits the first two exactly.
+def test_a_solver_that_does_nothing_fails(case, loss):
+    with pytest.raises(AssertionError, match="progress"):
+        check_case(case, method=Idle(), loss=loss, tol=0, device="numpy")
 
 
 @pytest.mark.parametrize(("shape", "dtype"), [((3 * 10**6,) * 3, "float64"), ((10**6,) * 5, "float32")])
 def test_more_cells_than_64_bits_can_count(shape, dtype, method):
     tensor = scattered(shape, 4 if len(shape) == 3 else 200)
     result = decompose(tensor, 1, seed=0, max_iter=2, dtype=dtype, **method)
-    check(result, tensor, 1e-4)
+    check(result, tensor, 1e-5, progress=0)
     assert result.objective < result.history[0].objective
 
 
@@ -72,7 +123,7 @@ def test_a_dense_start_far_below_any_fixed_epsilon_reaches_the_known_optimum(dev
 @pytest.mark.parametrize("name", ["low-rank-small.tns", "netflow-ipasn.tns.gz", "enron-184-day-topic.tns.gz"])
 def test_real_tensors(data, name, method):
     tensor = gpucp.read_tensor(data / "tensors" / name)
-    check(decompose(tensor, 6, seed=0, max_iter=15, **method), tensor, 1e-9)
+    check(decompose(tensor, 6, seed=0, max_iter=25, **method), tensor, 1e-9)
 
 
 def test_empty_slices_get_zero_rows_and_back_ends_agree(method):

@@ -1,6 +1,7 @@
 """`choose_rank`."""
 
 import secrets
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,13 +12,14 @@ from numpy.typing import DTypeLike
 from gpucp.analysis.ranks import rules
 from gpucp.analysis.ranks.result import RankChoice
 from gpucp.analysis.ranks.rules import Row
-from gpucp.analysis.ranks.sweep import Trial, count_fits, sweep
-from gpucp.analysis.ranks.thinning import HeldOut, can_be_thinned, thin
+from gpucp.analysis.ranks.sweep import Trial, anchors, count_fits, sweep
+from gpucp.analysis.ranks.thinning import HeldOut, can_be_thinned, dispersion, thin
 from gpucp.errors import InputError, whole_number
 from gpucp.fitting import checks
 from gpucp.fitting.decompose import MAX_ITER, decompose
 from gpucp.fitting.progress import Progress, watched
 from gpucp.fitting.result import Result
+from gpucp.fitting.verdicts import DEGENERATE_WARNING
 from gpucp.losses import Loss, Poisson
 from gpucp.model import CPModel, Record
 from gpucp.solvers.base import Solver
@@ -44,9 +46,10 @@ def choose_rank(
 ) -> RankChoice:
     """Fit `X` at each of `ranks`, and recommend one of them.
 
-    For counts under the Poisson loss, a fifth of the events is held out, and the rank that predicts them wins.
-    Otherwise the fall of the objective decides, with the agreement of the `starts` random starts.
-    The other keywords are those of `decompose`; `tol` is looser here, since ranks differ by much more than it.
+    For counts under the Poisson loss, a fifth of the events is held out, and the rank that predicts them wins,
+    unless the values prove not to be Poisson counts. Otherwise the fall of the objective decides, with the agreement
+    of the `starts` random starts. The other keywords are those of `decompose`; `tol` is looser here, since ranks
+    differ by much more than it.
 
     >>> blocks = np.kron(np.eye(3), np.full((4, 4), 20))
     >>> choose_rank(blocks, [2, 3, 4], seed=0).best
@@ -64,12 +67,11 @@ def choose_rank(
     if chosen == Poisson() and can_be_thinned(tensor):
         tensor, rest = thin(tensor, generator)
         held = HeldOut(tensor, rest)
-    anchored = held is None and tried[0] > 1
-    total = count_fits(tried, starts) + anchored
+    total = count_fits(tried, starts)
     with Progress(watched() if progress is None else progress, "fits", total, 1).open() as bar:
         fit = _Fitter(tensor, options, generator.integers(2**31, size=starts).tolist(), bar)
-        anchor = {1: fit(1, 0, "random").objective} if anchored else {}
         trials = sweep(fit, tried, starts, generator)
+        anchor = anchors(fit, trials)
     return _choice(tensor, trials, held, anchor, seed)
 
 
@@ -92,7 +94,9 @@ class _Fitter:
 
     def __call__(self, rank: int, start: int, init: CPModel | str) -> Result:
         self.bar.note(f"rank {rank}")
-        result = decompose(self.tensor, rank, init=init, seed=self.seeds[start], progress=False, **self.options)
+        with warnings.catch_warnings():  # Ranks that are too high often degenerate, and no model is kept.
+            warnings.filterwarnings("ignore", DEGENERATE_WARNING)
+            result = decompose(self.tensor, rank, init=init, seed=self.seeds[start], progress=False, **self.options)
         if result.stop_reason == "interrupted":  # A curve with one unfinished fit in it would mislead.
             raise KeyboardInterrupt
         self.done += 1
@@ -104,11 +108,11 @@ def _choice(
     tensor: SparseTensor, trials: Mapping[int, Trial], held: HeldOut | None, anchor: dict[int, float], seed: int
 ) -> RankChoice:
     rows = [Row(r, t.best.objective, None, None, t.stability, t.best.converged, t.seconds) for r, t in trials.items()]
+    objectives = dict(sorted((anchor | {row.rank: row.objective for row in rows}).items()))
     if held:
         rows = _scored(rows, trials, held)
-        best, reason = rules.by_likelihood(rows)
+        best, reason = rules.by_held_out(rows, objectives, lambda rank: dispersion(tensor, trials[rank].best.model))
     else:
-        objectives = anchor | {row.rank: row.objective for row in rows}
         best, reason = rules.by_error_curve(rows, objectives, rules.noise_per_component(tensor))
     fitted = trials[best].best
     return RankChoice(

@@ -1,7 +1,7 @@
 """From the figures of each rank to one rank, and the reason in words."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress, pairwise
 
@@ -14,6 +14,8 @@ STABLE = 0.85  # The factor match score from which models are commonly called si
 _SHARP = 3  # How many times slower the objective must fall after a bend than before it.
 _FAILED = 0.01  # The rise of the objective, against its whole fall, that a tolerance can't explain.
 _EXACT = 1e-8  # An objective this small beside rank one's is zero, as far as a fit with a tolerance can tell.
+_POISSON_DISPERSION = (0.75, 1.5)
+_NEARLY_ALL = 0.98  # Of the highest held-out likelihood.
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,37 @@ class Row:
     seconds: float
 
 
+def by_held_out(
+    rows: Sequence[Row], objectives: Mapping[int, float], dispersion: Callable[[int], float | None]
+) -> tuple[int, str]:
+    """Whole numbers need not be counts of events. Thinning rounded readings leaves their errors in both parts.
+
+    Each further component then predicts a little more of the held-out part, and the bend is the better guide.
+    """
+    best, reason = by_likelihood(rows)
+    spread, scores = dispersion(best), {row.rank: row.held_out or 0 for row in rows}
+    if spread is None:
+        return best, reason
+    low, high = _POISSON_DISPERSION
+    fault = "" if low <= spread <= high else f"the values vary {spread:.2g} times as much as Poisson counts would"
+    for bend in _bends(objectives):
+        rank, why = _at_bend(rows, bend)
+        never_peaks = best == rows[-1].rank and best >= rank + 2
+        if rank < best and scores[rank] >= _NEARLY_ALL * scores[best] and (fault or never_peaks):
+            gain = f"rank {best} adds only {1 - scores[rank] / scores[best]:.1%} to the held-out likelihood"
+            return rank, f"{why}, and {gain}" + (
+                f". That likelihood can't tell the rank here, as {fault}" * bool(fault)
+            )
+    return best, reason + f". But that can't tell the true rank here, as {fault}" * bool(fault)
+
+
+def _at_bend(rows: Sequence[Row], bend: int) -> tuple[int, str]:
+    """It may lie at a rank that was fitted only to anchor the curve."""
+    rank = min(row.rank for row in rows if row.rank >= bend)
+    where = "it" if rank == bend else f"rank {bend}, which wasn't among those listed"
+    return rank, f"the objective falls much more slowly beyond {where}"
+
+
 def by_likelihood(rows: Sequence[Row]) -> tuple[int, str]:
     scores = {row.rank: (row.held_out or 0, row.held_out_error or 0) for row in rows}
     peak = max(scores, key=lambda rank: scores[rank][0])
@@ -38,12 +71,21 @@ def by_likelihood(rows: Sequence[Row]) -> tuple[int, str]:
 
 
 def by_error_curve(rows: Sequence[Row], objectives: Mapping[int, float], noise: float) -> tuple[int, str]:
-    """`objectives` begins with rank 1, so that the smallest of the rows can be judged too."""
+    """`objectives` has the anchors too, so that the smallest of the rows can be judged."""
     if (bend := last_bend(objectives)) is not None:
-        return bend, "the objective falls much more slowly beyond it"
+        return _at_bend(rows, bend)
+    best, reason = _without_bend(rows, objectives, noise)
+    return best, reason + f". A bend may lie below rank {rows[0].rank}, so try the smaller ranks too" * (
+        rows[0].rank > 3
+    )
+
+
+def _without_bend(rows: Sequence[Row], objectives: Mapping[int, float], noise: float) -> tuple[int, str]:
     stable = max((row.rank for row in rows if row.stability >= STABLE), default=0)
     if (useful := _last_useful(objectives, noise)) > stable:
-        return useful, "the objective shows no clear bend, but up to here it falls faster than noise would explain"
+        return min(
+            row.rank for row in rows if row.rank >= useful
+        ), "the objective shows no clear bend, but up to here it falls faster than noise would explain"
     if stable:
         return stable, "the objective shows no clear bend, and this is the largest rank at which starts agree"
     return rows[0].rank, "the objective shows no clear bend, and starts agree at none of these ranks"
@@ -69,19 +111,20 @@ def _last_useful(objectives: Mapping[int, float], noise: float) -> int:
 
 
 def last_bend(objectives: Mapping[int, float]) -> int | None:
-    """The last, since a few heavy components make a bend of their own before the light ones are found.
+    """The last, since a few heavy components make a bend of their own before the light ones are found."""
+    return max(_bends(objectives), default=None)
 
-    Both axes are logarithmic, so that a power law is straight, and ranks that double show no bend where there is none.
-    """
+
+def _bends(objectives: Mapping[int, float]) -> list[int]:
+    """Both axes are logarithmic, so that a power law is straight, and ranks that double show no false bend."""
     ranks, curve = _without_failures(objectives)
     if len(ranks) < 3:
-        return None
+        return []
     if curve[0] > 0 and curve[-1] > -_EXACT * curve[0]:  # Some losses can be negative.
         curve = np.log(np.maximum(curve, _EXACT * curve[0]))
     falls = -np.diff(curve) / np.diff(np.log(ranks))
     least = 1e-3 * falls.max()  # Falls that are all but zero have ratios that mean nothing.
-    bends = [ranks[n] for n in range(1, len(falls)) if falls[n - 1] > _SHARP * max(falls[n:].max(), least)]
-    return max(bends, default=None)
+    return [ranks[n] for n in range(1, len(falls)) if falls[n - 1] > _SHARP * max(falls[n:].max(), least)]
 
 
 def _without_failures(objectives: Mapping[int, float]) -> tuple[list[int], Matrix]:

@@ -1,6 +1,6 @@
 """The best model of each rank, and how well random starts agree on it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 
@@ -30,7 +30,21 @@ class Trial:
 
 
 def count_fits(ranks: Sequence[int], starts: int) -> int:
-    return starts * len(ranks) + 2 * (len(ranks) - 1)
+    return starts * len(ranks) + 2 * (len(ranks) - 1) + (1 not in ranks) + 2 * bool(_just_below(ranks))
+
+
+def anchors(fit: Fit, trials: Mapping[int, Trial]) -> dict[int, float]:
+    """The objectives of ranks that weren't asked for, without which the lowest that was could show no bend."""
+    objectives = {} if 1 in trials else {1: fit(1, 0, "random").objective}
+    if rank := _just_below(list(trials)):
+        inits: list[CPModel | str] = ["random", pruned(trials[rank + 1].best.model, rank)]
+        objectives[rank] = min(fit(rank, 0, init).objective for init in inits)
+    return objectives
+
+
+def _just_below(ranks: Sequence[int]) -> int | None:
+    lowest = min(rank for rank in ranks if rank > 1)
+    return lowest - 1 if lowest > 2 else None
 
 
 def sweep(fit: Fit, ranks: Sequence[int], starts: int, generator: np.random.Generator) -> dict[int, Trial]:

@@ -12,6 +12,8 @@ from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor, holds_counts
 
 HELD_OUT = 0.2
+_WELL_FILLED = 5  # A cell with this mean is hardly ever zero, so the nonzeros alone show its spread.
+_FEWEST_CELLS = 200
 
 
 def can_be_thinned(tensor: SparseTensor) -> bool:
@@ -23,6 +25,14 @@ def thin(tensor: SparseTensor, generator: np.random.Generator) -> tuple[SparseTe
     held = generator.binomial(tensor.values.astype(np.int64), HELD_OUT)
     kept = tensor.values - held
     return SparseTensor(tensor.indices, kept, tensor.shape), SparseTensor(tensor.indices, held, tensor.shape)
+
+
+def dispersion(tensor: SparseTensor, model: CPModel) -> float | None:
+    """Pearson's χ² for each degree of freedom, which is 1 for Poisson counts. None if too few cells can show it."""
+    means = model.predict(tensor.indices)
+    x, m = tensor.values[means >= _WELL_FILLED], means[means >= _WELL_FILLED]
+    freedom = len(x) - model.rank * sum(tensor.shape)
+    return float(((x - m) ** 2 / m).sum() / freedom) if freedom >= max(_FEWEST_CELLS, len(x) / 2) else None
 
 
 class HeldOut:

@@ -11,6 +11,7 @@ from gpucp.analysis.report.text import amount, counted, percent, plain
 from gpucp.analysis.report.view import View
 from gpucp.errors import InputError
 from gpucp.fitting.decompose import objective
+from gpucp.fitting.degeneracy import SUSPECT, model_overlaps, most_cancelling
 from gpucp.fitting.result import STOP_REASONS
 from gpucp.io.events.summary import event_summary
 from gpucp.model import CPModel
@@ -58,6 +59,8 @@ def method_facts(view: View) -> Facts:
         facts.append(("Stopped", STOP_REASONS[model._stop_reason][1]))
     if (value := model._final_objective()) is not None:
         facts.append(("Objective", f"{value:,.8g}" + (", estimated from a sample" if model._estimated else "")))
+    if most_cancelling(model_overlaps(model)).cancellation > SUSPECT:
+        facts.append(("Warning", "large components cancel each other, as in a degenerate fit, so their shares mislead"))
     return facts
 
 

@@ -1,6 +1,6 @@
 """The kernel protocol for the whole tensor, from each process's kernels for its slab."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from gpucp.backends.distributed.slabs import Slabs
 from gpucp.backends.distributed.splitting import SplitTensor
 from gpucp.backends.distributed.updates import SplitUpdates, SummedUpdates
 from gpucp.backends.protocol import Array, Factors, Kernels, RowProblems, Scalar, Updates
+from gpucp.backends.residuals import Residuals
 from gpucp.losses import Loss
 
 
@@ -77,6 +78,10 @@ class DistributedKernels:
 
     def cells(self, tensor: Any, loss: Loss) -> "SplitCells":
         return SplitCells(self._slabs, Cells(self._local, self._tensor.slab, loss))
+
+    def residuals(self, loss: Loss, repeated: bool) -> Callable[[Factors], Scalar]:
+        local = Residuals(self._local, self._tensor.slab, loss, repeated)
+        return lambda factors: self._slabs.total(local.objective(self._slabs.own(factors)))
 
     def sampler(self, data: Any) -> SplitSampler:
         return SplitSampler(self._slabs, self._local)

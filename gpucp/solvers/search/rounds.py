@@ -51,6 +51,7 @@ class Search(Solver):
 
     name = "search"
     losses = (Poisson(), Gaussian())
+    scale_free = True
 
     def __post_init__(self) -> None:
         whole_number("rounds", self.rounds, 0)
@@ -80,9 +81,10 @@ class Search(Solver):
 
     def _next_round(self, problem: Problem, state: SearchState) -> SearchState:
         moves, reached = _moves(problem, random_key(state.key, state.rounds)), state.trial.objective
-        if state.objective < state.record * (1 - _RECORD) - problem.noise:
+        noise = problem.noise_at(state.objective)
+        if state.objective < state.record * (1 - _RECORD) - noise:
             state = replace(state, record=state.objective, idle=0)
-        if state.rounds == self.rounds or state.idle == self.patience or state.objective <= problem.noise:
+        if state.rounds == self.rounds or state.idle == self.patience or state.objective <= noise:
             return replace(state, trial=moves.polish.start(problem, normalised(problem, state)), stages=())
         if reached < state.began_at * (1 - _PROGRESS):
             model = _model(problem, state.trial)

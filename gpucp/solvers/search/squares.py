@@ -24,7 +24,7 @@ class _BriefDGN(DGN):
     def step(self, problem: Problem, state: DGNState) -> DGNState:
         stepped = super().step(problem, state)
         gain = state.objective - stepped.objective
-        done = stepped.settled and gain <= _LEAST_GAIN * stepped.objective + problem.noise
+        done = stepped.settled and gain <= _LEAST_GAIN * stepped.objective + problem.noise_at(stepped.objective)
         return replace(stepped, converged="tol") if done else stepped
 
 

@@ -1,0 +1,94 @@
+"""What the loop does about a model that a solver can't begin from, or shouldn't end at."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucp.fitting.degeneracy import SUSPECT, is_degenerate, most_cancelling, overlaps_of
+from gpucp.fitting.result import STOP_REASONS
+from gpucp.fitting.runs import Run
+from gpucp.fitting.starts import Starts
+from gpucp.fitting.verdicts import ROUNDING, is_stuck_at_zero
+from gpucp.solvers.base import Solver, State
+from gpucp.solvers.points import normalised
+from gpucp.solvers.problem import Problem
+from gpucp.solvers.ridge import with_ridge
+from gpucp.solvers.zero_model import is_near_zero, on_largest_entries, warmed_up
+
+# A start is too near the zero model if it changes the objective by less than this share. Samples see less.
+# Where the gradient can be followed it finds better optima than ALS does, so these are low.
+_FAINT, _FAINT_IN_SAMPLES = 1e-11, 1e-4
+_LITTLE = 1e-2  # A fit that gains less than this share may have converged only because it is still near zero.
+_FIRST_PENALTY = 0.02  # The share of the objective that the first ridge would add to a model that doesn't cancel.
+_STRONGER = (2.0, 4.0)  # The range of the factor from one ridge to the next.
+_LATE = 0.5  # Of `max_iter`. Until then a fit may only be passing through a swamp, and is left alone.
+_LOOK_EVERY = 50
+
+
+class Remedy(NamedTuple):
+    model: State
+    ridge: float
+
+
+@dataclass(frozen=True)
+class Remedies:
+    """Each is decided from what a checkpoint holds, so that a resumed fit takes the same course."""
+
+    problem: Problem
+    solver: Solver
+    starts: Starts
+    max_iter: int
+    may_add_ridge: bool
+
+    def step(self, run: Run, state: State, remedy: Remedy | None) -> tuple[State, float]:
+        """An iteration, and the ridge that it had."""
+        ridge = remedy.ridge if remedy else run.ridge
+        solver = with_ridge(self.problem, self.solver, ridge) if ridge else self.solver
+        return solver.step(self.problem, solver.start(self.problem, remedy.model) if remedy else state), ridge
+
+    def begun(self, state: State, number: int) -> State:
+        """The solver's own state, from a start that is first brought within its reach."""
+        problem, first = self.problem, self.solver.parts[0]
+        if not first.scale_free:
+            state = self.starts.rescaled(state, number)
+            if is_near_zero(problem, state.objective, _FAINT_IN_SAMPLES if first.only_samples else _FAINT):
+                state = warmed_up(problem, state)
+        return self.solver.start(problem, state)
+
+    def needed(self, run: Run, state: State, reason: str | None) -> Remedy | None:
+        """If the start should go on from another model, in spite of `reason` to stop."""
+        converged = reason is not None and STOP_REASONS[reason][0]
+        if converged and not run.ridge and (model := self._off_zero(run.best)):
+            return Remedy(replace(model, key=state.key, restarts=state.restarts), 0.0)
+        late = len(run.history) - 1 - math.ceil(_LATE * self.max_iter)
+        due = converged or (late >= 0 and late % _LOOK_EVERY == 0)
+        if self.may_add_ridge and due and is_degenerate(self.problem, run, reason if converged else None):
+            return Remedy(normalised(self.problem, run.best), self._next_ridge(run))
+        return None
+
+    def _off_zero(self, best: State) -> State | None:
+        """A model that gains at least twice as much on the zero model, so that this can't go on for ever."""
+        problem = self.problem
+        if not problem.loss.models_mean or not best.objective >= (1 - _LITTLE) * problem.zero_objective > 0:
+            return None
+        if self.solver.penalty(problem, problem.xp.ones(1)):  # A ridge may rightly hold the model near zero.
+            return None
+        goal = problem.zero_objective - 2 * max(problem.zero_objective - best.objective, ROUNDING * best.objective)
+        if (warm := warmed_up(problem, normalised(problem, best))).objective < goal:
+            return warm
+        if len(problem.free_modes) < len(problem.shape) or not is_stuck_at_zero(problem, self.solver, best):
+            return None
+        return seeded if (seeded := on_largest_entries(problem)).objective < goal else None
+
+    def _next_ridge(self, run: Run) -> float:
+        """The first is in proportion to what the model misses or to what it explains, so it costs little of either."""
+        problem, order = self.problem, len(self.problem.shape)
+        overlaps = overlaps_of(problem, run.best)
+        if run.ridge:  # The cancellation falls about as fast as the ridge grows.
+            return run.ridge * float(np.clip(2 * most_cancelling(overlaps).cancellation / SUSPECT, *_STRONGER))
+        explained = problem.zero_objective - run.objective
+        stake = max(min(abs(run.objective), explained if explained > 0 else math.inf), problem.noise_at(0))
+        size = max(overlaps.sum(), np.finfo(np.float64).eps * overlaps.trace()) / problem.rank
+        return float(2 * _FIRST_PENALTY * stake / (order * problem.rank * size ** (1 / order)))
