@@ -7,6 +7,7 @@ from gpucp import SparseTensor
 from gpucp.backends.devices import host_device
 from gpucp.errors import size_text, whole_number
 from gpucp.fitting import checks, limits
+from gpucp.fitting.gpu_needs import gpu_bytes
 from gpucp.fitting.memory import is_ample
 from gpucp.fitting.needs import Needs
 from gpucp.processes import Processes
@@ -27,7 +28,7 @@ def memory_facts(tensor: SparseTensor, rank: int, method: str | None, loss: str 
     def peaks(own: Needs) -> dict[str, int]:
         on_gpu = replace(own, device="cuda")
         host, beside = (max(held + place.on_host().total, reading) for place in (own, on_gpu))
-        return {"host": round(host), "device": round(on_gpu.on_gpu().total), "host_with_device": round(beside)}
+        return {"host": round(host), "device": round(gpu_bytes(own).total), "host_with_device": round(beside)}
 
     if "auto" in needs and Search().takes(needs["auto"].loss):
         searching = replace(needs["auto"], solver=Search())

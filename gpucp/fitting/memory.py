@@ -8,6 +8,7 @@ from gpucp.backends.cuda.cards import card_number, free_memory, load_cupy
 from gpucp.backends.cuda.resident import resident_bytes
 from gpucp.errors import OutOfMemory, size_text
 from gpucp.fitting import limits
+from gpucp.fitting.gpu_needs import gpu_bytes
 from gpucp.fitting.needs import Bytes, Needs
 from gpucp.io.messages import warn
 from gpucp.processes import Processes
@@ -68,7 +69,7 @@ def _on_gpu(needs: Needs) -> Demand:
     cupy = load_cupy()
     with cupy.cuda.Device(card_number(cupy, needs.device)) as gpu:
         free = free_memory(cupy) + resident_bytes(needs.tensor, gpu.id)
-        return Demand(f"GPU {gpu.id}", needs.on_gpu(), 0, free, on_gpu=True)
+        return Demand(f"GPU {gpu.id}", gpu_bytes(needs), 0, free, on_gpu=True)
 
 
 def _on_machine(own: Bytes, processes: Processes) -> Demand:
@@ -91,7 +92,7 @@ def _figures(needs: Needs, demand: Demand) -> str:
 
 def _ways_out(needs: Needs, demand: Demand) -> str:
     """The factors' part follows the rank, and only the nonzeros' part is shared among processes."""
-    on_card, room = demand.on_gpu, demand.limit - demand.held - demand.needed.nonzeros
+    on_gpu, room = demand.on_gpu, demand.limit - demand.held - demand.needed.nonzeros
     if demand.held > demand.limit:
         return f"Free what the program holds, or use more machines (--mpi). {limits.SETTING} overrides the limit."
     ways = []
@@ -99,10 +100,10 @@ def _ways_out(needs: Needs, demand: Demand) -> str:
         ways.append(f"a rank of at most about {rank}")
     if needs.solver.name not in ("mu", "als", "svdrop"):
         ways += [f"method {lean.name!r}" for lean in (MU(), ALS()) if lean.takes(needs.loss)]
-    ways += ["dtype 'float32'"] * (needs.dtype == np.float64) + ["device 'cpu'"] * on_card
+    ways += ["dtype 'float32'"] * (needs.dtype == np.float64) + ["device 'cpu'"] * on_gpu
     if demand.needed.factors < demand.limit:
-        ways.append(f"more {'GPUs' if on_card else 'machines'} (--mpi)")
+        ways.append(f"more {'GPUs' if on_gpu else 'machines'} (--mpi)")
     else:
         ways.append("shorter modes: wider bins, or indices numbered without gaps")
-    override = "" if on_card else f" {limits.SETTING} overrides the limit."
+    override = "" if on_gpu else f" {limits.SETTING} overrides the limit."
     return f"Try {', '.join(ways[:-1])}{', or ' * (len(ways) > 1)}{ways[-1]}.{override}"

@@ -1,6 +1,5 @@
-"""An estimate of the memory that a fit will take in one process."""
+"""An estimate of the memory that a fit will take in one process. That on a GPU is in `gpu_needs.py`."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,10 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucp.backends.cells import visits_cells
-from gpucp.backends.cuda.resident import bytes_per_nonzero
 from gpucp.backends.devices import default_threads
 from gpucp.backends.distributed.splitting import SplitTensor
-from gpucp.dense import DenseTensor
 from gpucp.losses import Loss
 from gpucp.outline import Data, outline_of
 from gpucp.solvers.appetite import appetite, square_entries
@@ -56,15 +53,7 @@ class Needs:
         """Quick, and far above the estimates, to spare small fits the work."""
         order = self.tensor.ndim
         per_item = 12 * order**2 + 100
-        return 50 * self._one_copy + (self.tensor.nnz + 8 * self.rank**2) * per_item + self._dense_copy
-
-    def on_gpu(self) -> Bytes:
-        if not self.device.startswith("cuda"):
-            return Bytes(0, 0)
-        nnz, order = self.tensor.nnz, self.tensor.ndim
-        per_nonzero = 8 * order - 4 + (1 + self._numbers) * self.dtype.itemsize + 8 * order * self._uses("mirror")
-        fitting = Bytes(nnz * per_nonzero + self._dense_copy, self._solver_bytes(0))
-        return max(fitting, Bytes(nnz * bytes_per_nonzero(order, self.dtype.name), 0), key=lambda own: own.total)
+        return 50 * self._one_copy + (self.tensor.nnz + 8 * self.rank**2) * per_item
 
     def on_host(self, *, closely: bool = True) -> Bytes:
         nnz, order = self.tensor.nnz, self.tensor.ndim
@@ -91,7 +80,7 @@ class Needs:
     def _solver_bytes(self, tables: float) -> float:
         longest, totals = 8 * self.rank * max(self.data.shape), []
         for part in self.solver.parts:
-            own = appetite(part, self.rank, self.nonnegative, self.device.startswith("cuda"))
+            own = appetite(part, self.rank, self.nonnegative)
             squares = 8 * square_entries(part, self.rank, self.data.shape, self.loss.name == "gaussian")
             copies = own.factors * self._one_copy + own.longest * longest
             totals.append(copies * (own.in_float32 if self.dtype == np.float32 else 1) + own.pools * tables + squares)
@@ -106,11 +95,6 @@ class Needs:
     @property
     def _one_copy(self) -> int:
         return 8 * self.rank * sum(self.data.shape)
-
-    @property
-    def _dense_copy(self) -> int:
-        uploaded = isinstance(self.data, DenseTensor) and isinstance(self.data.array, np.ndarray)
-        return math.prod(self.data.shape) * self.dtype.itemsize if uploaded else 0
 
     def _uses(self, *names: str) -> bool:
         return any(part.name in names for part in self.solver.parts)

@@ -18,7 +18,6 @@ class Appetite(NamedTuple):
 
 
 _MU, _ADAM = Appetite(4, 2.1, 0.68), Appetite(12.2, 0.8, 0.92)
-_ALS_ON_CARD = Appetite(3.5, 0.6, 0.5)  # The others take about as much there as on the CPU.
 _BY_NAME = {
     "als": Appetite(3.8, 2.2, 0.68, pools=2),
     "mu": _MU,
@@ -50,9 +49,9 @@ def square_entries(solver: Solver, rank: int, shape: tuple[int, ...], gaussian: 
     return rank**2 * (grams + more[solver.name] if solver.name in more else order + 2)
 
 
-def appetite(solver: Solver, rank: int, nonnegative: bool, on_card: bool = False) -> Appetite:
+def appetite(solver: Solver, rank: int, nonnegative: bool) -> Appetite:
     """Of a solver that has no parts but itself."""
-    own = _ALS_ON_CARD if on_card and solver.name == "als" else _BY_NAME.get(solver.name, _MU)
+    own = _BY_NAME.get(solver.name, _MU)
     if isinstance(solver, Search):
         wider = widest_rank(rank) / rank
         return own._replace(factors=own.factors * wider, longest=own.longest * wider)

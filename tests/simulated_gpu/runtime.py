@@ -256,7 +256,9 @@ def cuLaunchKernel(
         asked = f"a grid of {grid}, blocks of {block} and {shared_bytes} bytes of shared memory"
         raise CudaError(statuses.INVALID_VALUE, f"{kernel.name} can't have {asked}")
     arrays = machine.current.arrays
-    loaded = kernel.launch(grid, block, shared_bytes, arguments, arrays or machine.gpu.reach, checked=arrays is not None)
+    loaded = kernel.launch(
+        grid, block, shared_bytes, arguments, arrays or machine.gpu.reach, checked=arrays is not None
+    )
     machine.queue("launch")
     machine.launches.append(Launch(kernel.name, machine.current.gpu, stream, math.prod(grid), loaded))
 

@@ -12,6 +12,7 @@ from gpucp import InputError, decompose
 from gpucp.backends import compilation, devices
 from gpucp.backends.cuda import access, kernel_cache
 from gpucp.fitting import choice, memory
+from gpucp.fitting.gpu_needs import gpu_bytes
 from gpucp.fitting.workload import suits_gpu
 from tests import dense
 from tests.fitting.test_memory import made_up, needs_of
@@ -77,7 +78,7 @@ def test_a_dense_array_on_the_gpu_stays_there(cupy):
 @pytest.mark.parametrize("cause", ["small", "taken", "limited"])
 def test_a_fit_too_large_for_the_gpu_takes_the_cpu_with_its_search_and_says_so(any_work, cupy, cause, share):
     tensor, pool = made_up(*TALL), cupy.get_default_memory_pool()
-    room = int(share * needs_of(tensor, 16, "search", "cuda").on_gpu().total)
+    room = int(share * gpu_bytes(needs_of(tensor, 16, "search")).total)
     if cause == "small":
         any_work.memory = any_work.gpu.used + room
     elif cause == "taken":
@@ -97,7 +98,7 @@ def test_a_fit_too_large_for_the_gpu_takes_the_cpu_with_its_search_and_says_so(a
 def test_the_pools_reserve_and_a_tensor_that_is_there_already_count_as_free(any_work, cupy):
     tensor = made_up((40, 30, 51), 40_000)
     decompose(np.ones((1, 1, 1)), 4, device="cuda", max_iter=0)
-    needed = needs_of(tensor, 4, "als", "cuda").on_gpu().total
+    needed = gpu_bytes(needs_of(tensor, 4, "als")).total
     cupy.empty(int(1.6 * needed), np.uint8)  # The pool keeps it.
     leave_free(any_work, 0)
     with warnings.catch_warnings(action="error"):
@@ -107,7 +108,7 @@ def test_the_pools_reserve_and_a_tensor_that_is_there_already_count_as_free(any_
 def test_a_lesser_method_on_the_gpu_where_no_device_has_room_for_a_search(any_work, monkeypatch):
     tensor = made_up(*TALL)
     decompose(np.ones((1, 1, 1)), 16, method="mu", device="cuda", max_iter=0)
-    leave_free(any_work, 1.5 * needs_of(tensor, 16, "mu", "cuda").on_gpu().total)
+    leave_free(any_work, 1.5 * gpu_bytes(needs_of(tensor, 16, "mu")).total)
     share = memory.share
     monkeypatch.setattr(memory, "share", lambda needs, *more: 2 if needs.device == "cpu" else share(needs, *more))
     with pytest.warns(UserWarning, match="short for a search") as said:
