@@ -69,7 +69,8 @@ def line_count(data: bytes) -> int:
 def utf8_chunks(file: Any, name: str, request: Request) -> Iterator[bytes]:
     chunks = _chunks(file)
     chunk = next(chunks, b"")
-    if chunk.startswith(_PADDING):  # The log was emptied while its writer went on at the old place.
+    # A log that is emptied while its writer goes on at the old place begins with zeros.
+    if chunk.startswith(_PADDING) or re.match(rb"\0+[ -~]{3}", chunk):
         request.remarks.note(f"The zero bytes at the start of {name} were skipped.")
         chunk = next(filter(None, (each.lstrip(b"\0") for each in chain([chunk], chunks))), b"")
     encoding = _encoding(chunk, request.dialect.encoding)

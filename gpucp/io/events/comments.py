@@ -36,7 +36,14 @@ def comment_style(above: list[str], below: list[str], separator: str, width: int
     """From the lines above the header and the first below it."""
     filled = [line for line in below if line.strip()]
     rows = [line for line in filled if not line.startswith(MARKERS)]
-    numeric = bool(rows) and sum(re.match(r'\s*"?-?\d', row) is not None for row in rows) >= 0.9 * len(rows)
+    numbered = [re.match(r'\s*"?-?\d', row) is not None for row in rows]
+    while numbered and not numbered[-1]:  # A footer says nothing of the column.
+        numbered.pop()
+    numeric = (
+        len(numbered) >= min(2, len(rows) or 1)
+        and len(rows) - len(numbered) < 6
+        and sum(numbered) >= 0.9 * len(numbered)
+    )
     if not headed and rows and (first := filled[0]).startswith(MARKERS):
         odd = len(splitter(separator).fields(first)) != width
         above = [first] if odd or _SPOKEN.match(first) or (numeric and not re.match(r"#\d", first)) else []

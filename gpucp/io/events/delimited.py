@@ -8,12 +8,13 @@ from itertools import chain, groupby
 from gpucp.errors import InputError
 from gpucp.io.events.batches import Batch, Origin, Request
 from gpucp.io.events.blocks import Block, line_count, marking_last
-from gpucp.io.events.headers import SPACED_TIME, Header, find_header
+from gpucp.io.events.headers import SPACED_TIME, Header
 from gpucp.io.events.names import positions
 from gpucp.io.events.options import option
 from gpucp.io.events.quotes import BLANKS, Judge, splitter
 from gpucp.io.events.records import Layout, Records, measured, parsed, quoted_records, single_spaced
 from gpucp.io.events.sifting import Sieve
+from gpucp.io.events.sniffing import find_header
 
 _FIELDS = re.compile(rb"\n#Fields:.*")  # W3C logs declare them anew at each restart, and perhaps differently.
 _OWN_SEPARATOR = "\0"  # Stands in for one that Polars can't split at. No block holds it.
@@ -71,6 +72,10 @@ def _remark_on_top(header: Header, above: list[bytes], first: int, origin: Origi
             request.remarks.note(f"Line {header.lines} of {origin.name} is a header; columns= took its place.")
     elif any(line.strip() for line in above[: header.line - first]):
         request.remarks.note(f"The header of {origin.name} is on line {header.line}; the lines above it were skipped.")
+    if header.unnamed_end:
+        request.remarks.warn(
+            f"The rows of {origin.name} have a field more than its header. That was taken to be the text at their end."
+        )
     if header.row_names:
         request.remarks.note(f"The rows of {origin.name} begin with row names, for which its header has no name.")
 

@@ -40,7 +40,7 @@ def object_lines(chunks: Iterator[bytes], origin: Origin, request: Request) -> I
         if len(rest) > LONGEST_LINE:
             raise InputError(f"{origin.place(number)}: this is longer than the limit of {LONGEST_LINE:,} bytes.")
     if b"{" in rest:
-        request.skip([number], origin, "this object isn't closed, so the file is cut off or damaged.")
+        request.skip([number], origin, "this object isn't closed, so nothing from here on can be read.")
     elif open_arrays + _arrays_opened(rest, origin, number, request) > 0:
         request.remarks.warn(f"The JSON array in {origin.name} isn't closed, so the file may be cut off.")
 

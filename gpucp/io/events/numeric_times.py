@@ -43,7 +43,8 @@ class NumericTimes:
         column.refuse(
             micros.is_null() & numbers.is_not_null(),
             f"is a time in a unit that its size doesn't tell. Pass {option('time_unit', 's')} for seconds since 1970, "
-            "or 'ms', 'us', 'ns', or 'excel' for a spreadsheet's days.",
+            "or 'ms', 'us', 'ns', or 'excel' for a spreadsheet's days. If its digits spell a date, name their form "
+            "with time_format= (--time-format).",
         )
         return micros
 

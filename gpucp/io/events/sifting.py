@@ -44,6 +44,8 @@ class Sieve:
         others["comments"] = self._comments(records, events)
         events &= ~others["comments"]
         others["footer_rows"] = self._footers(records, events, others["empty_rows"])
+        if final:
+            others["footer_rows"] |= self._closing_words(records, events, others["empty_rows"])
         events &= ~others["footer_rows"]
         others["cut_rows"] = self._cut_row(records, events)
         events &= ~others["cut_rows"]
@@ -111,6 +113,24 @@ class Sieve:
                 self._mark_footer(records, events, blank, found, row)
         return found
 
+    def _closing_words(self, records: Records, events: Mask, blank: Mask) -> Mask:
+        """At the end of the file: a total that stands apart, or lines of words below a column of numbers."""
+        found, numeric = np.zeros(len(events), bool), self._begins_with_numbers
+        rows = np.flatnonzero(events)[-_LONGEST_FOOTER:][::-1]
+        if not len(rows) or not (numeric or blank[rows[0] - 1] or records.fields[rows[0]] != self._layout.width):
+            return found
+        for row in rows.tolist():
+            text, odd = records.texts(np.array([row]))[0], records.fields[row] != self._layout.width
+            total = _CAPTION.match(text) and (numeric or (row > 0 and blank[row - 1]))
+            if not (total or (odd and numeric and re.match(r"[^\W\d]+:? [^\W\d]", text))):
+                break
+            found[row] = True
+        return found
+
+    @property
+    def _begins_with_numbers(self) -> bool:
+        return self._header.comments is not None and self._header.comments.numeric
+
     def _opens_table(self, records: Records, row: int) -> bool:
         """Names, perhaps under a title, and then as many numbers."""
         row += int(records.fields[row] == 1)
@@ -131,6 +151,8 @@ class Sieve:
                 own = records.texts(np.array([row]))[0].startswith("flows")
                 self._footer_width = fields if own else 0
             within = fields != self._layout.width or (fields == self._footer_width and self._footer_rows <= 2)
+            if events[row] and not within and self._begins_with_numbers:
+                within = re.match(r"[^\W\d][\w ]*: ", records.texts(np.array([row]))[0]) is not None
             if not (events[row] and within) or self._footer_rows >= _LONGEST_FOOTER:
                 if events[row] and records.fields[first] > 1 and self._footer_rows <= row - first:
                     found[first:row] = False  # Rows go on below, so that was a short row that begins with such a word.

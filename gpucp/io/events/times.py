@@ -191,4 +191,4 @@ class TimeReader:
 def _shaped_like_the_first(texts: pl.Series) -> pl.Series:
     """But for their digits. Whatever has no digit is no time either."""
     shapes = texts.str.replace_all("[0-9]", "0")
-    return shapes.eq(shapes[0]) | ~shapes.str.contains("0", literal=True)
+    return shapes.is_in([shapes[0]]) | ~shapes.str.contains("0", literal=True)

@@ -60,7 +60,7 @@ class ShortYears:
         if self._dotted:  # The day is then first unless it looks otherwise.
             year_last = firsts >= lasts
         else:  # In monthly figures it is the day that stays the same.
-            year_last = firsts >= 28 or (firsts >= 2 * lasts and not self._lasts <= _ENDS_OF_MONTHS)
+            year_last = firsts >= 28 or (firsts >= max(3, 2 * lasts) and not self._lasts <= _ENDS_OF_MONTHS)
         if self._example is not None and not (self._proved or year_last):
             raise ambiguous_year(self._example)
 

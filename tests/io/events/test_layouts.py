@@ -61,6 +61,10 @@ LAYOUTS = {
     "nfdump, joined": "n,src,dst,x\n" + halves("{n},{},{},0", SUMMARY + "n,src,dst,x\n") + SUMMARY,
     "a summary as wide as the table": "src,dst,n\n" + rows("{},{},{n}") + SUMMARY,
     "totals in words": "src,dst,n,x\n" + rows("{},{},{n},0") + "Summary: flows: 3, bytes: 9\nTime window: a, b\n",
+    "a total below numbers": "src,dst,n\n" + rows("{},{},{n}") + "Total,2,60\n",
+    "a last word": "src,dst,n\n" + rows("{},{},{n}") + "Made on Friday, 1 March\n",
+    "a row in a comment": "# src,dst\n" + halves("{},{}", "#7,8\n"),
+    "a few zero bytes first": "\0\0\0src,dst\n" + rows("{},{}"),
     "a second table": "src,dst,n\n" + rows("{},{},{n}") + "\nflows,bytes\n3,1080\n",
     "psql": " src | dst\n-----+-----\n" + rows("   {} |  {}") + "(60 rows)\n",
     "R": '"src" "dst" "note"\n' + rows('"{n}" {} {} "a  b"'),
@@ -179,11 +183,12 @@ def test_quoting_settles_what_quotes_mean(saved):
         (ZEEK + halves("{n}\t{}\t{}\t-", "31\t1\t1\t-" + ZEEK[:-6] + "\n", "{n}\t{}\t{}"), None),
         (ZEEK.replace("\tnote", "") + halves("{n}\t{}\t{}", "31\t1\t1" + ZEEK.replace("\tnote", "")), "cut off: 1"),
         ("src,dst,n\n" + rows("{},{},{n}") + "1,1", "cut off: 1"),
+        ("src,Date,dst\n" + rows('{},3/13/2024,{},"It started,\nat last."'), "a field more than its header"),
         ("src,dst\n" + halves("{},{}", "\0" * 300), "runs of zero bytes"),
         ("src,dst,n\n" + rows("{},{}", PAIRS[:50]) + rows("{},{},1", PAIRS[50:]), "Most rows .* have fewer fields"),
         (json.dumps([{"src": src, "dst": dst} for src, dst in PAIRS])[:-1], "array .* isn't closed"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_may_have_lost_rows_gives_a_warning(saved, small_batches, text, warning):
     if warning is None:  # The row is whole but for a column that isn't wanted.

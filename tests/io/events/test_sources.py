@@ -72,7 +72,7 @@ SAVED = {
     "spaces before quotes": quoted(", "),
     "inch marks": CLEAN.replace("\n", ',5" disk\n'),
     "line ends in quotes": CLEAN.replace("\n", ',"a,""b""\n\nc"\n'),
-    "both of those": CLEAN.replace("\n", ',5" disk,"a\nb"\n').replace('"a\nb"', "remark", 1),
+    "both of those": CLEAN.replace("\n", ',5" disk,"a\nb"\n').replace(',"a\nb"', "", 1),
     "total": CLEAN + "Total,,,99\n",
     "gzip in two members": gzip.compress(CLEAN[:100].encode()) + gzip.compress(CLEAN[100:].encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
