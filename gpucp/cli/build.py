@@ -3,15 +3,17 @@
 import argparse
 import warnings
 from dataclasses import fields
+from functools import partial
 
-from gpucp import InputError, event_summary, from_events, write_tensor
+from gpucp import InputError, SparseTensor, event_summary, from_events, write_tensor
 from gpucp.cli.options import add_dialect_options, typed_text
 from gpucp.cli.output import complain, print_json
+from gpucp.cli.saving import check_output, saving
 from gpucp.errors import printable, shape_text
 from gpucp.io.events.building import TableWarning
 from gpucp.io.events.options import MISSING, REDUCTIONS, Dialect
 from gpucp.io.events.summary import doubts
-from gpucp.io.paths import as_path, check_writable
+from gpucp.io.paths import as_path, check_writable, suffix_before_gz
 
 SUMMARY = "Make a labelled tensor from tables of events."
 
@@ -45,30 +47,34 @@ def run(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TableWarning)
         tensor = from_events(arguments.events, **{name: getattr(arguments, name) for name in _KEYWORDS})
-    if arguments.output is not None:
-        write_tensor(tensor, arguments.output)
+    with saving(arguments.output, "tensor", partial(write_tensor, tensor)) as place:
+        _print(tensor, place, arguments)
+    return 0
+
+
+def _print(tensor: SparseTensor, place: str | None, arguments: argparse.Namespace) -> None:
     summary, total = event_summary(tensor), float(tensor.values.sum())
     for doubt in doubts(summary):
         complain(f"warning: {doubt}")
     if arguments.json:
-        print_json({"shape": tensor.shape, "nnz": tensor.nnz, "sum": total, **summary, "output": arguments.output})
-        return 0
+        print_json({"shape": tensor.shape, "nnz": tensor.nnz, "sum": total, **summary, "output": place})
+        return
     summary["warnings"] = []  # They have just been given.
     print(f"{summary}\n  tensor    {shape_text(tensor.shape)}, {tensor.nnz:,} nonzeros, sum {total:,.15g}")
     if arguments.output is None:
         print("  saved     nowhere (-o names a file)")
-    else:
-        kept = "" if arguments.output.lower().endswith(".npz") else " (without labels or recipe, which only .npz holds)"
-        print(f"  saved     {printable(arguments.output)}{kept}")
-    return 0
+    elif place is not None:
+        kept = "" if place.lower().endswith(".npz") else " (without labels or recipe, which only .npz holds)"
+        print(f"  saved     {printable(place)}{kept}")
 
 
 def _check_output(output: str, inputs: list[str]) -> None:
     check_writable(output)
-    path = as_path(output)
-    if not path.name.lower().removesuffix(".gz").endswith((".npz", ".tns", ".sptensor")):
+    if not output.lower().endswith(".npz") and suffix_before_gz(output) not in (".tns", ".sptensor"):
         raise InputError(
-            f"{path}: the name must end in .npz, which keeps the labels, or in .tns, .tns.gz or .sptensor."
+            f"{as_path(output)}: the name must end in .npz, which keeps the labels, or in .tns, .tns.gz or .sptensor."
         )
-    if path.exists() and any(given.exists() and path.samefile(given) for given in map(as_path, inputs)):
-        raise InputError(f"{path}: the tensor would overwrite a file that it is made from. Choose another name.")
+    from gpucp.io.events.sources import matching_paths  # Polars is slow to import.
+
+    given = (each for pattern in inputs for each in matching_paths(pattern))
+    check_output(output, "tensor", dict.fromkeys(given, "a file that it is made from"))

@@ -2,13 +2,15 @@
 
 import argparse
 import datetime as dt
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from gpucp import CPModel, InputError, read_tensor
 from gpucp.analysis.findings.inputs import TABLE_OPTIONS, holds_events
 from gpucp.analysis.printing import paragraph, short, text_table
-from gpucp.cli.options import add_dialect_options, add_reading_options, typed_text
+from gpucp.cli.options import add_dialect_options, add_reading_options, reading_options, typed_text
 from gpucp.cli.output import complain, print_json
+from gpucp.cli.saving import check_output, saving
 from gpucp.errors import printable, whole_number
 from gpucp.io.paths import as_path, check_writable
 from gpucp.labels import label_text
@@ -54,8 +56,7 @@ def check_options(arguments: argparse.Namespace) -> None:
     if (path := as_path(arguments.output)).suffix.lower() != ".csv":
         raise InputError(f"{path}: the name must end in .csv.")
     given = (each for pattern in (arguments.model, *arguments.data) for each in matching_paths(pattern))
-    if path.exists() and any(each.exists() and path.samefile(each) for each in given):
-        raise InputError(f"{path}: the rows would overwrite a file that they are made from. Choose another name.")
+    check_output(path, "table of findings", dict.fromkeys(given, "a file that it is made from"))
 
 
 def data_and_options(arguments: argparse.Namespace, model: CPModel) -> tuple[Any, dict[str, Any]]:
@@ -64,30 +65,35 @@ def data_and_options(arguments: argparse.Namespace, model: CPModel) -> tuple[Any
     if tensors and len(arguments.data) > 1:
         raise InputError(f"{tensors[0]}: this is taken for a tensor, and only tables can be given several at a time.")
     if tensors:
-        return read_tensor(tensors[0], index_base=arguments.index_base, shape=arguments.shape), options
-    if arguments.index_base is not None or arguments.shape is not None:
-        raise InputError(f"--index-base and --shape are for tensors, but {arguments.data[0]} is taken for a table.")
+        return read_tensor(tensors[0], **reading_options(arguments)), options
+    if any(value is not None for value in reading_options(arguments).values()):
+        raise InputError(
+            f"--variable, --index-base and --shape are for tensors, but {arguments.data[0]} is taken for a table."
+        )
     return arguments.data, options
 
 
 def give(found: "pl.DataFrame", facts: dict[str, Any], sentences: list[str], arguments: argparse.Namespace) -> None:
     from gpucp.io.spreadsheet import write_frame  # Polars is slow to import.
 
-    if arguments.output is not None:
-        write_frame(saved := found.head(arguments.top or found.height), arguments.output)
     for caution in facts["cautions"]:
         complain(f"warning: {caution}")
-    shown = found.head(arguments.top or TOP)
-    if arguments.json:
+    saved = found.head(arguments.top or found.height)
+    with saving(arguments.output, "table", partial(write_frame, saved)) as place:
+        _print(found.head(arguments.top or TOP), facts | {"output": place}, sentences, arguments.json)
+        if place is not None and not arguments.json:
+            print(f"\nSaved {saved.height:,} row{'s' * (saved.height != 1)} as {printable(place)}")
+
+
+def _print(shown: "pl.DataFrame", facts: dict[str, Any], sentences: list[str], as_json: bool) -> None:
+    if as_json:
         rows = [{name: _plain(value) for name, value in row.items()} for row in shown.iter_rows(named=True)]
-        print_json({**facts, "rows": rows, "output": arguments.output})
+        print_json({**facts, "rows": rows})
         return
     print("\n".join(map(paragraph, sentences)))
     if shown.height:
         rows_text = [[_text(name, value) for name, value in row.items()] for row in shown.iter_rows(named=True)]
         print(f"\n{text_table(list(map(short, shown.columns)), rows_text)}")
-    if arguments.output is not None:
-        print(f"\nSaved {saved.height:,} row{'s' * (saved.height != 1)} as {printable(arguments.output)}")
 
 
 def _text(name: str, value: Any) -> str:

@@ -34,7 +34,7 @@ def run(capsys, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temp"))
     gpucp.write_tensor(ARRAY, "t.tns")
     gpucp.write_tensor(ARRAY, "t.npz")
-    dense.random_model(ARRAY.shape, 1).save("m.npz")
+    gpucp.decompose(ARRAY, 1, method="mu", seed=0, max_iter=2, device="numpy").model.save("m.npz")
     return lambda line: (main(shlex.split(line)), *capsys.readouterr())
 
 
@@ -75,6 +75,22 @@ def test_the_choice_of_rank_outlasts_its_plot(run, fill):
     assert status == 2 and file_kind(Path(json.loads(out)["plot"])) == "picture"
 
 
+@pytest.mark.parametrize(
+    ("line", "kind"),
+    [
+        ("build events.csv --modes user item -o out/t.tns.xz", "tensor"),
+        ("score m.npz t.npz -o out/rows.csv", "table of findings"),
+        ("backtrack built.npz events.csv --component 0 -o out/rows.csv", "table of findings"),
+    ],
+)
+def test_what_was_made_from_events_goes_to_another_folder_too(run, fill, line, kind):
+    Path("events.csv").write_text("user,item\nann,pen\nbob,ink\n")
+    gpucp.decompose(gpucp.from_events("events.csv", ["user", "item"]), 1, device="numpy").model.save("built.npz")
+    fill("out")
+    status, out, _ = run(f"{line} --json")
+    assert status == 2 and file_kind(Path(json.loads(out)["output"])) == kind
+
+
 def test_ctrl_c_during_the_save_loses_nothing(run, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGINT))
     assert "saved" in run(f"{FIT} -o new.npz")[1] and gpucp.load_model("new.npz").rank == 1
@@ -108,6 +124,9 @@ def test_a_warning_to_a_full_stderr_does_not_end_the_fit(run, monkeypatch):
         (FIT, "t.npz", "a tensor"),
         (FIT, "events.csv", "a table"),
         (FIT, "arrays.npz", "a workbook or set of arrays"),
+        ("build events.csv --modes user item", "m.npz", "a model"),
+        ("score m.npz t.npz", "events.csv", "a table"),
+        ("backtrack m.npz t.npz --component 0", "events.csv", "a table"),
         ("convert t.tns", "m.npz", "a model"),
         ("convert m.npz", "t.npz", "a tensor"),
         ("convert m.npz", "events.csv", "a table"),
@@ -128,6 +147,9 @@ def test_a_file_of_another_kind_is_not_overwritten(run, line, victim, found):
     "line",
     [
         "report m.npz -o page",
+        "score m.npz t.npz -o new.csv",
+        "score m.npz t.npz --by mode0 -o new.csv",
+        "backtrack m.npz t.npz --component 0 -o new.csv",
         f"{FIT} -o model",
         *(f"convert t.npz -o new.{suffix}" for suffix in ("npz", "tns", "tns.xz", "sptensor")),
         *(f"convert m.npz -o new.{suffix}" for suffix in ("npz", "ktensor", "csv")),
@@ -147,6 +169,8 @@ def test_replacing_the_start_is_allowed_and_said(run):
     "line",
     [
         "info two.mat",
+        "score m.npz two.mat",
+        "backtrack m.npz two.mat --component 0",
         "convert two.mat -o new.tns",
         "fit two.mat --rank 1 --method mu --device numpy",
         "rank two.mat --ranks 1 2 --method mu --device numpy --max-iter 2",
