@@ -38,9 +38,9 @@ class Copies(NamedTuple):
 
 _ADAM = Copies(0.75, 8.75)
 _COPIES = {
-    "als": Copies(0.1, 1.5, 0, 2.5),
-    "mu": Copies(2.65, 0, 0.9, 2.25),
-    "svdrop": Copies(2, 0, 2.9, 2.45),
+    "als": Copies(0, 0.5, 1.6, 1, 1.4),
+    "mu": Copies(0.85, 0.2, 5.2, 0, 1.6),
+    "svdrop": Copies(0.55, 0.6, 4.6, 1.8, 1.35),
     "popt": Copies(2.55, 9.15, 1.35, 0, 0.65, pools=4, numbers=2),
     "pdnr": Copies(1.5, 0.5, 0, 6.1, numbers=1, row_numbers=31),
     "pqnr": Copies(1.2, 0.45, 0, 19.1, numbers=1, row_numbers=20),
@@ -55,7 +55,7 @@ _COPIES = {
     "search": Copies(6.45, 0, 1.75),  # At its widest rank.
 }
 _NONNEGATIVE = {
-    "als": Copies(2.1, 0, 0.7, 2.05),
+    "als": Copies(0, 0, 5.4, 0, 1.9),
     "qnr": Copies(10.7, 7.4, 1.55, pools=2),
     "dgn": Copies(0, 8, 0, 2, 2.8, pools=2),
 }
