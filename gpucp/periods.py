@@ -4,10 +4,12 @@ import datetime as dt
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import total_ordering
 from itertools import accumulate, chain, repeat
 from typing import Any
 
 
+@total_ordering
 @dataclass(frozen=True, eq=False)
 class Periods(Sequence[Any]):
     """What `range` is to numbers. It stands in for the tuple of its labels, and equals that.
@@ -64,6 +66,9 @@ class Periods(Sequence[Any]):
             return (len(self), self[:2], self[-2:]) == (len(other), other[:2], other[-2:])
         return isinstance(other, tuple) and len(self) == len(other) and all(map(operator.eq, self, other))
 
+    def __lt__(self, other: Any) -> bool:
+        return tuple(self) < (tuple(other) if isinstance(other, Periods) else other)
+
     def __hash__(self) -> int:
         return hash(tuple(self))
 
@@ -72,3 +77,8 @@ class Periods(Sequence[Any]):
 
     def __radd__(self, other: Any) -> Any:
         return other + tuple(self)
+
+    def __mul__(self, times: int) -> tuple[Any, ...]:
+        return tuple(self) * times
+
+    __rmul__ = __mul__

@@ -27,7 +27,7 @@ _SHORT_UNITS = {
 }  # fmt: skip
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-FEWEST_PERIODS = 10_000  # A shorter axis is listed, and so can be saved in the first version of the format.
+FEWEST_PERIODS = 100_000  # A shorter axis is a real tuple, and can be saved in the first version of the format.
 _FIRST_MONDAY = 4 * DAY
 _POWERS_BELOW_ONE = 1100  # Added to an exponent, this keeps it above zero for any float.
 

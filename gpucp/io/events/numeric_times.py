@@ -14,8 +14,9 @@ _MICROSECONDS = {"s": 10**6, "ms": 10**3, "us": 1, "excel": DAY}
 _EXCEL_EPOCH = 25_569 * DAY
 # Sizes that only one unit makes sense of: to the year 2286, from 1973 for seconds and from 1979 for the others.
 _SIZES = {"s": (1e8, 1e10), "ms": (3e11, 1e13), "us": (3e14, 1e16), "ns": (3e17, 9.2e18)}
-_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_FROM_2030 = 1_900_000_000  # In Unix seconds.
+# The digits of a date may be as large as Unix times from 2030 on: the least such number, and what they then tell.
+_LOOKALIKES = {"s": (19 * 10**8, "an hour"), "us": (19 * 10**14, "a time"), "ns": (19 * 10**17, "a time")}
+_COMPACT = r"^(19|20)(\d{6}|\d{8}|\d{10}|\d{12,})$"
 
 
 class NumericTimes:
@@ -23,7 +24,12 @@ class NumericTimes:
 
     def __init__(self, unit: str | None, clock: Clock) -> None:
         self._unit, self._clock = unit, clock
-        self.by_the_hour: bool | None = None  # Whether ten digits are as in 2024030110. The first to occur decide.
+        self._spelled: dict[str, bool] = {}  # Whether numbers of a unit's size are as in 2024030110. The first decide.
+
+    def explanation(self) -> str | None:
+        if any(self._spelled.values()):
+            return "the digits of the date and the time run together (time_unit= would make them Unix times)"
+        return None
 
     def read(self, column: Column, numbers: pl.Series) -> pl.Series:
         numbers = numbers.cast(pl.Int64 if numbers.dtype.is_signed_integer() else pl.Float64, strict=False)
@@ -34,12 +40,13 @@ class NumericTimes:
             if not (fitting := numbers.is_between(low, high).fill_null(False)).any():
                 continue
             own = numbers if fitting.all() else numbers.set(~fitting, None)
-            read = self._hours(column, own) if unit == "s" else None
+            read = self._as_digits(column, own, unit) if unit in _LOOKALIKES else None
             read = self._counted(column, own, unit) if read is None else read
             if own is numbers:
                 return read
             micros = micros.fill_null(read)
-        micros = micros.fill_null(self._clock.wall_time(_compact_dates(numbers), column, instant=False))
+        between = _compact_dates(numbers.set(micros.is_not_null(), None))  # Their sizes lie between those of the units.
+        micros = micros.fill_null(self._clock.wall_time(between, column, instant=False))
         column.refuse(
             micros.is_null() & numbers.is_not_null(),
             f"is a time in a unit that its size doesn't tell. Pass {option('time_unit', 's')} for seconds since 1970, "
@@ -48,19 +55,18 @@ class NumericTimes:
         )
         return micros
 
-    def _hours(self, column: Column, numbers: pl.Series) -> pl.Series | None:
-        """None if they are Unix seconds. Of those from 2030 on, one in a hundred can be read as a date and an hour."""
-        if self.by_the_hour is None and not (numbers >= _FROM_2030).any():
-            self.by_the_hour = False
-        if self.by_the_hour is False:
+    def _as_digits(self, column: Column, numbers: pl.Series, unit: str) -> pl.Series | None:
+        """None if they are Unix times. Of those from 2030 on, at most one in a hundred spells a date."""
+        least, rest = _LOOKALIKES[unit]
+        if not self._spelled.get(unit, True) or (unit not in self._spelled and not (numbers >= least).any()):
+            self._spelled[unit] = False
             return None
-        texts, half = _digits(numbers), numbers.count() / 2
-        micros = parsed(texts.set(~texts.str.contains(r"^(19|20)\d{8}$").fill_null(False), None) + "00", "%Y%m%d%H%M")
-        self.by_the_hour = self.by_the_hour or micros.count() > half
-        if self.by_the_hour:
-            column.refuse(micros.is_null() & numbers.is_not_null(), "is not a date and an hour, as the others are.")
+        micros, half = _compact_dates(numbers), numbers.count() / 2
+        if self._spelled.setdefault(unit, micros.count() > half):
+            column.refuse(micros.is_null() & numbers.is_not_null(), f"is not a date and {rest}, as the others are.")
             return self._clock.wall_time(micros, column, instant=False)
-        if (short := parsed("20" + texts, "%Y%m%d%H%M")).count() > half and (numbers >= _FROM_2030).all():
+        short = parsed("20" + _digits(numbers), "%Y%m%d%H%M")
+        if unit == "s" and short.count() > half and (numbers >= least).all():
             raise InputError(
                 f"{column.cite(short.is_not_null())} is ambiguous: it may be the digits of a date and a time, or count "
                 f"seconds. Pass {option('time_format', '%y%m%d%H%M')} or {option('time_unit', 's')}."
@@ -96,9 +102,7 @@ def _digits(numbers: pl.Series) -> pl.Series:
 
 
 def _compact_dates(numbers: pl.Series) -> pl.Series:
-    """Such as 20210304. Their sizes lie between those of the units."""
-    texts, micros = _digits(numbers), pl.repeat(None, len(numbers), dtype=pl.Int64, eager=True)
-    for digits, template in _COMPACT.items():
-        fitting = texts.str.contains(rf"^(19|20)\d{{{digits - 2}}}$").fill_null(False)
-        micros = micros.fill_null(parsed(texts.set(~fitting, None), template))
-    return micros
+    """Such as 20210304, perhaps with the hour, the minute, the second and its fraction."""
+    texts = _digits(numbers)
+    texts = texts.set(~texts.str.contains(_COMPACT).fill_null(False), None).str.pad_end(20, "0")
+    return parsed(texts.str.head(14) + "." + texts.str.slice(14, 6), "%Y%m%d%H%M%S%.6f")

@@ -22,7 +22,8 @@ def stray_dates(name: str, column: str, labels: Sequence[Any], indices: Array, r
     counts = np.bincount(ranks, rows)[: len(bins)].astype(np.int64)
     first, last = _bulk(bins, counts)
     kept, whole = int(bins[last] - bins[first]) + 1, int(bins[-1] - bins[0]) + 1
-    if whole < 2 * kept or (labels[bins[-1]] - labels[bins[0]]).days < 2:
+    rare = counts[first : last + 1].sum() >= 0.96 * counts.sum()  # A small table may just have gaps.
+    if whole < 2 * kept or (labels[bins[-1]] - labels[bins[0]]).days < (2 if rare else 300):
         return None
     strays, tests = [], []
     if first > 0:

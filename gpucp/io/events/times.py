@@ -69,10 +69,10 @@ class TimeReader:
 
     def explanation(self) -> str | None:
         """How the dates are written and why, unless that is the user's word or didn't matter."""
-        if self._numeric.by_the_hour:
-            return "the year, month, day and hour run together (time_unit= would make them Unix seconds)"
+        if reason := self._numeric.explanation() or self._year.explanation():
+            return reason
         if self._short_years is not None and self._short_years.by_spread and self.order.outcome == "dmy":
-            return "the day first and the year last, since the first number varies at least as much as the last"
+            return "the day first and the year last, as the spread of the dates suggests"
         return self.order.explanation()
 
     def _from_text(self, column: Column, dateless: bool) -> pl.Series:
@@ -107,11 +107,11 @@ class TimeReader:
         nothing, form = pl.repeat(None, len(column.values), dtype=pl.Int64, eager=True), self._format
         if form is None or not (form.has_date or dateless):
             return nothing
-        micros = form.read(column.values, self._year.year or LEAP_YEAR)
-        if not (read := micros.is_not_null()).any():
+        micros = form.read(column.values, LEAP_YEAR)
+        if not micros.count():
             return nothing
         if not (form.has_year or dateless):
-            self._year.look_at(column.filter(read), micros)
+            micros = self._year.dated(column, micros)
         self.format_used = True
         return self._clock.wall_time(micros, column, instant=form.instant)
 
@@ -123,7 +123,7 @@ class TimeReader:
             return nothing if wary else self._numeric.read(column, as_numbers(texts))
         if dateless and re.match(r"\d\d?:", texts[0]):
             texts = "1970-01-01 " + texts
-        filled = with_year(texts, self._year.year or LEAP_YEAR)
+        filled = with_year(texts)
         form = time_format((texts if filled is None else filled)[0])
         if form is None or (
             wary and self._format and (form.has_order or "%Y%d" in re.sub(r"[-/.]", "", self._format.written))
@@ -131,7 +131,7 @@ class TimeReader:
             return nothing
         micros = self._in_format(column, texts if filled is None else filled, form, dateless)
         if filled is not None and not dateless:
-            self._year.look_at(column, micros)
+            micros = self._year.dated(column, micros)
         return self._clock.wall_time(micros, column, instant=form.instant)
 
     def _in_format(self, column: Column, texts: pl.Series, form: TimeFormat, dateless: bool) -> pl.Series:

@@ -35,6 +35,36 @@ def test_a_short_year_is_last_where_the_days_show_it(form):
     assert axis([date.strftime(form) for date in MARCH[10:15]], "x:day")[0] == MARCH[10:15]
 
 
+@pytest.mark.parametrize(
+    "dates",
+    [
+        MARCH[24:26],
+        [dt.date(2023, 12, 30), dt.date(2023, 12, 31), dt.date(2024, 1, 1)],
+        [dt.date(2028, 3, day) for day in (13, 14, 15)],
+        [dt.date(2013 + month // 12, 1 + month % 12, 15) for month in range(100)],
+    ],
+    ids=["two days", "New Year", "a year like a month's end", "monthly"],
+)
+@pytest.mark.parametrize("mark", "/.")
+def test_the_spread_of_a_few_dates_shows_where_the_year_is(dates, mark):
+    assert axis([date.strftime(f"%d{mark}%m{mark}%y") for date in dates], "x:day")[0] == dates
+    with refused("is ambiguous"):
+        axis([date.strftime(f"%y{mark}%m{mark}%d") for date in dates], "x:day")
+
+
+@pytest.mark.parametrize("fraction", ["", "1", "00", "123", "1234", "12345"])
+def test_the_digits_of_a_time_may_go_on_to_a_fraction_of_a_second(fraction):
+    texts, times = [f"2024030{day}101530{fraction}" for day in (1, 2)], [dt.datetime(2024, 3, 1, 10, 15, 30)]
+    times.append(times[0].replace(day=2))
+    assert axis(texts, "x:second")[0] == axis(list(map(int, texts)), "x:second")[0] == times
+
+
+def test_unix_times_as_large_as_such_digits_stay_what_they_are():
+    years = [dt.date(2034, 1, 1)]
+    assert axis([2024030110153000], "x:year", time_unit="us")[0] == years
+    assert axis([2024037199000000], "x:year")[0] == axis([2024037199 * 10**9], "x:year")[0] == years
+
+
 def test_ten_digits_may_be_a_date_and_an_hour():
     hours = [dt.datetime(2024, 3, 1, 10), dt.datetime(2024, 3, 2)]
     assert axis([2024030110, 2024030200], "x:hour")[0] == axis(["2024030110", "2024030200"], "x:hour")[0] == hours
@@ -50,8 +80,21 @@ def test_the_time_of_day_needs_neither_the_year_nor_the_order():
     assert axis(texts, "x:hourofday")[0] == [1, 2, 3, 4, 5]
     with refused("is ambiguous"):  # In January that is 13:00 in Berlin, and in July 14:00.
         axis(["01/07/2024 12:00Z"], "x:hourofday", timezone="Europe/Berlin")
-    with refused("run from December into January"):
-        axis(["Dec 31 23:59:00", "Jan  1 00:01:00"], "x:day", year=2024)
+
+
+@pytest.mark.parametrize(("form", "options"), [("%b %d 10:00:00", {}), ("%m%d %Hh", {"time_format": "%m%d %Hh"})])
+def test_a_log_without_years_runs_over_new_year(form, options):
+    def read(dates, year):
+        return axis([date.strftime(form) for date in dates], "x:day", year=year, **options)[0]
+
+    winter = [dt.date(2023, 9, 1) + dt.timedelta(days) for days in range(300)]
+    assert read(winter, 2023) == winter and read(winter[::-1], 2023) == winter[::-1]
+    whole_year = [dt.date(2023, 1, 1) + dt.timedelta(days) for days in range(365)]
+    assert read(whole_year, 2023) == whole_year
+    with refused("29 February, but 2025 isn't a leap year"):
+        read(winter, 2024)
+    with refused("may run from December into January"):
+        read([dt.date(2023, 12, 2), dt.date(2024, 1, 20)], 2023)
 
 
 def test_the_names_of_zones():
@@ -111,6 +154,7 @@ def test_stray_dates_give_a_warning_whose_filter_leaves_them_out():
         assert gpucp.from_events(table, ["the day:day", "a"], where=where).shape == (31, 1)
         two_seasons = [*MARCH, *(day.replace(year=2021) for day in MARCH)]
         gpucp.from_events({"day": two_seasons, "a": ["x"] * 62}, ["day:day", "a"])
+        gpucp.from_events({"day": [*MARCH[:5], dt.date(2024, 4, 1)], "a": ["x"] * 6}, ["day:day", "a"])
 
 
 def test_the_stray_dates_of_enron(data):
@@ -132,13 +176,14 @@ def test_regular_bins_cost_nothing_for_each_label(tmp_path):
 
 
 def test_a_long_axis_behaves_as_the_tuple_of_its_labels(tmp_path):
-    days = tuple(dt.date(1990, 1, 1) + dt.timedelta(days) for days in range(12_000))
+    days = tuple(dt.date(1990, 1, 1) + dt.timedelta(days) for days in range(102_000))
     X = build({"ts": [days[0], days[-1]], "a": ["x", "y"]}, ["ts:day", "a"])
     labels = X.labels[0]
     assert labels == days == pickle.loads(pickle.dumps(labels)) and hash(labels) == hash(days) and labels != days[1:]
     assert (labels[-3::2], labels.index(days[77]), tuple(reversed(labels))) == (days[-3::2], 77, days[::-1])
-    assert dt.datetime(1990, 1, 2) not in labels and "x" not in labels and np.array(labels).shape == (12_000,)
-    assert by_label(gpucp.read_tensor(FILES / "periods-v2.npz")) == by_label(X)
+    assert dt.datetime(1990, 1, 2) not in labels and "x" not in labels and np.array(labels).shape == (102_000,)
+    assert labels + days[:1] == days + days[:1] and 2 * labels == labels * 2 == days * 2 and days[:5] < labels <= days
+    assert by_label(gpucp.read_tensor(FILES / "periods-v2.npz")) == {(days[0], "x"): 1, (days[11_999], "y"): 1}
     for tensor, version in (X, 2), (build({"ts": days[:9], "a": days[:9]}, ["ts:day", "a"]), 1):
         gpucp.decompose(tensor, 1, max_iter=1, seed=0, device="numpy").model.save(path := tmp_path / "m.npz")
         assert gpucp.load_model(path).labels == tensor.labels and np.load(path)["format_version"] == version
