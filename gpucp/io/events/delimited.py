@@ -21,6 +21,11 @@ _OWN_SEPARATOR = "\0"  # Stands in for one that Polars can't split at. No block 
 
 
 def delimited_batches(first: Block, others: Iterator[Block], name: str, request: Request) -> Iterator[Batch]:
+    if first.data.startswith(b"%%MatrixMarket"):
+        raise InputError(
+            f"{name}: this is a matrix in Matrix Market's format, whose line of sizes would pass for an event. Read it "
+            "with read_tensor, or give it to 'gpucp fit' as it is."
+        )
     if request.dialect.columns is not None or not _FIELDS.search(b"\n" + first.data[: 2**16]):
         yield from _table_batches(first, others, name, request)
         return
@@ -114,7 +119,7 @@ def _records(
     trusting = request.choice("quoting") == "csv"
     judge = Judge(header.separator, layout.width, origin, trusting=trusting, by_program=header.quoted)
     yield from quoted_records(rewritten, layout, judge, blanks=header.separator == BLANKS)
-    if judge.doubtful and not judge.by_program:
+    if judge.is_in_doubt:
         request.remarks.warn(
             f"{origin.place(judge.doubtful[0])}: a quoted field runs over several lines, each as wide as a row. If "
             f"they are rows, pass {option('quoting', 'none')}."

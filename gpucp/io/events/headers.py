@@ -16,6 +16,7 @@ SPACED_TIME = re.compile(
 # A column that writers leave off when it is empty, and that may hold separators when it isn't.
 FREE_TEXT = re.compile(r"(?i)\W*(remarks?|comments?|notes?|description|details?|message|msg|content|text|command|)\W*")
 
+RULE = re.compile(r"[-=+|:,; \t]*(--|==)[-=+|:,; \t]*")
 DIGIT = re.compile(r"\s*-?\d")
 TIME_NAME = re.compile(r"(?i)ts|t|when|start|.*(time|date|stamp).*")
 _KEY_NAME = re.compile(r"(?i:\W*(id|no|nr|n|index|row|key|rank|year|ts|.*[\W_]id|.*(time|date).*)\W*)|.*[a-z]I[dD]")

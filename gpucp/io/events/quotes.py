@@ -17,6 +17,7 @@ BLANKS = " \t"  # As a separator: any run of spaces and tabs.
 
 # What may stand between a field's quotes: inner ones are doubled, or follow a backslash, or are left as they are.
 _DOUBLED, _ESCAPED, _BARE = r'(?:[^"]++|"")*+', r'(?:[^"\\]++|\\.)*+', r"[^\n]*?"
+_MANY_FIELDS = 5
 _FEW_SEPARATORS, _MANY_SEPARATORS = 4, 8  # That fall where rows would have them: prose seldom, and hardly ever.
 
 
@@ -114,6 +115,11 @@ class Judge:
         """Whether the file's quotes are known to be a CSV writer's."""
         return self._quoted and not self._unquoted
 
+    @property
+    def is_in_doubt(self) -> bool:
+        """Unrelated quote marks don't pair up neatly time after time."""
+        return bool(self.doubtful) and not self.by_program and (self._unquoted or len(self.doubtful) < _MANY_FIELDS)
+
     def look_at(self, data: bytes) -> None:
         """Only a program quotes a separator or doubles a quote, and it leaves none in the middle of a field."""
         self._quoted = self._quoted or self._needed.search(data) is not None
@@ -125,7 +131,8 @@ class Judge:
     def swallows_rows(self, text: str, fields: int, line: int) -> bool:
         """`text` is one row of several lines by RFC 4180, and then has so many `fields`."""
         lines = [self.splitter.unquoted_fields(each) for each in text.split("\n") if each.strip()]
-        fitting = sum(map(self.is_row, lines))
+        indented = self.splitter.separator == "\t"  # Tabs that only indent a line, as in a stack trace, part nothing.
+        fitting = sum(self.is_row(each) and not (indented and not any(each[:-1])) for each in lines)
         if self._trusting or len(lines) < 2 or self.width < 2 or fitting < 0.8 * len(lines):
             return False
         evidence = sum(len(each) - 1 for each in lines[1:])

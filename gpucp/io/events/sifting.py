@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gpucp.errors import InputError
 from gpucp.io.events.batches import Batch, Request
-from gpucp.io.events.headers import FREE_TEXT, Header
+from gpucp.io.events.headers import FREE_TEXT, RULE, Header
 from gpucp.io.events.names import folded
 from gpucp.io.events.options import option
 from gpucp.io.events.quotes import BLANKS, splitter
@@ -21,6 +21,8 @@ Mask = NDArray[np.bool_]
 _CAPTION = re.compile(
     r'(?i)[\s"]*(\(?\d+ (rows?|records?)\b|(summary|statistics|(grand |sub)?totals?)([^,;|\t]*:|[\s"]*($|[,;|\t])))'
 )
+_REMARK = re.compile(r"[^\W\d][\w ]*: ")  # As in "Time window: ...".
+_SUMMARY = b"Summary: "
 _NUMBER = re.compile(r"\s*-?[\d.]+\s*")
 _LONGEST_FOOTER = 20  # Rows.
 _ENOUGH_TO_JUDGE = 1000  # Rows.
@@ -100,6 +102,10 @@ class Sieve:
         odd = events & (fields != width)
         firsts = np.flatnonzero(odd & ~np.append(False, odd[:-1]))
         firsts = np.union1d(firsts, np.flatnonzero(odd & (fields == 1)))
+        # nfdump's summary in words may happen to be as wide as its table. A clean block isn't searched for it.
+        if self._begins_with_numbers and (len(firsts) or _SUMMARY in records.data[-1000:]) and _SUMMARY in records.data:
+            rows = records.starting_with(b"S")
+            firsts = np.union1d(firsts, rows[[text.encode().startswith(_SUMMARY) for text in records.texts(rows)]])
         if len(firsts) > _ENOUGH_TO_JUDGE:  # Such rows are the rule here.
             firsts = firsts[firsts >= len(events) - _LONGEST_FOOTER]
         if self._footer_rows:
@@ -121,11 +127,26 @@ class Sieve:
             return found
         for row in rows.tolist():
             text, odd = records.texts(np.array([row]))[0], records.fields[row] != self._layout.width
-            total = _CAPTION.match(text) and (numeric or (row > 0 and blank[row - 1]))
-            if not (total or (odd and numeric and re.match(r"[^\W\d]+:? [^\W\d]", text))):
+            if not self._is_closing(text, odd=odd, apart=row > 0 and blank[row - 1]):
                 break
             found[row] = True
         return found
+
+    def _is_closing(self, text: str, *, odd: bool, apart: bool) -> bool:
+        """`odd` says that it hasn't the table's width, and `apart` that an empty line is above it."""
+        if (apart and _CAPTION.match(text)) or (odd and RULE.fullmatch(text)):
+            return True
+        if not self._begins_with_numbers:
+            return False
+        if odd:
+            return bool(_CAPTION.match(text) or _REMARK.match(text) or re.match(r"[^\W\d]+ [^\W\d]", text))
+        return self._adds_up(text)
+
+    def _adds_up(self, text: str) -> bool:
+        """Among course numbers, "Statistics" is a course, unless only figures stand beside it."""
+        first, *others = self._split(text)
+        figures = not any(map(str.isalpha, "".join(others)))
+        return _CAPTION.match(text) is not None and (figures or re.search(r"(?i)total|[:\d]", first) is not None)
 
     @property
     def _begins_with_numbers(self) -> bool:
@@ -152,7 +173,7 @@ class Sieve:
                 self._footer_width = fields if own else 0
             within = fields != self._layout.width or (fields == self._footer_width and self._footer_rows <= 2)
             if events[row] and not within and self._begins_with_numbers:
-                within = re.match(r"[^\W\d][\w ]*: ", records.texts(np.array([row]))[0]) is not None
+                within = _REMARK.match(records.texts(np.array([row]))[0]) is not None
             if not (events[row] and within) or self._footer_rows >= _LONGEST_FOOTER:
                 if events[row] and records.fields[first] > 1 and self._footer_rows <= row - first:
                     found[first:row] = False  # Rows go on below, so that was a short row that begins with such a word.

@@ -8,7 +8,16 @@ from functools import cached_property
 
 from gpucp.io.events.batches import Request
 from gpucp.io.events.comments import MARKERS, comment_style, without_marker
-from gpucp.io.events.headers import DIGIT, FREE_TEXT, SPACED_TIME, TIME_NAME, Header, end_in_messages, have_row_names
+from gpucp.io.events.headers import (
+    DIGIT,
+    FREE_TEXT,
+    RULE,
+    SPACED_TIME,
+    TIME_NAME,
+    Header,
+    end_in_messages,
+    have_row_names,
+)
 from gpucp.io.events.names import bare, with_parts
 from gpucp.io.events.quotes import BLANKS, splitter
 
@@ -17,7 +26,7 @@ _UNUSUAL = ("::", BLANKS, " ")
 _TOP_LINES = 100  # The header is among these, not counting the comments above them.
 _MOST_COMMENTS = 5000
 _TIME_PART = re.compile(r"(?i)time|clock|day|zone|tz|offset")
-_RULE = re.compile(r"[-=+|:,; \t]*(--|==)[-=+|:,; \t]*")
+_IPV6 = re.compile(r"(?i)(?<!\S)(\w+:)*[\da-f]{0,4}::[\da-f]{0,4}([:.%/]\w+)*(?!\S)")
 _NAME = re.compile(r"\s*[^\W\d].*")
 
 
@@ -50,6 +59,8 @@ class _Top:
         if self._declared:
             return [self._declared[1]]
         text = re.sub(r'(?<=\S )"([^"\\\n]|\\.)*"(?!\S)', "", "\n".join(self._lines))  # As in an access log.
+        if "::" in text and re.search(r"\S[ \t]+\S", text):
+            text = _IPV6.sub("", text)
         known = dict.fromkeys([*_USUAL, self._request.earlier.separator or ",", *_UNUSUAL])
         return [mark for mark in known if mark == BLANKS or mark in text]
 
@@ -120,7 +131,7 @@ class _Top:
 
     def refined(self, header: Header) -> Header:
         mark, lines = header.separator, header.lines
-        if header.line and lines < len(self._lines) and _RULE.fullmatch(self._lines[lines]):
+        if header.line and lines < len(self._lines) and RULE.fullmatch(self._lines[lines]):
             lines += 1
         above = self._lines[: max(header.lines - 1, 0)]
         if header.line and (own := self._lines[header.line - 1]).startswith(MARKERS) and self._are_numbered(lines):
@@ -174,6 +185,8 @@ class _Top:
             for mark in self._separators:
                 names = self._fields(line, mark)
                 commented = without_marker(line)
+                if mark in (BLANKS, " ") and "|" in names and "|" in self._separators:
+                    continue  # A table that is drawn with bars.
                 # A marker may be part of the first name. Before a colon or among blanks, it isn't.
                 whole = commented is None or (mark not in (BLANKS, " ") and not re.match(r"\W+\w+:", line))
                 if whole and (mark != " " or "" not in names or self._request.dialect.separator):

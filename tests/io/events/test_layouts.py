@@ -62,6 +62,18 @@ LAYOUTS = {
     "a summary as wide as the table": "src,dst,n\n" + rows("{},{},{n}") + SUMMARY,
     "totals in words": "src,dst,n,x\n" + rows("{},{},{n},0") + "Summary: flows: 3, bytes: 9\nTime window: a, b\n",
     "a total below numbers": "src,dst,n\n" + rows("{},{},{n}") + "Total,2,60\n",
+    "totals in words, as wide as the table": "src,dst,n\n"
+    + rows("{},{},{n}")
+    + "Summary: flows: 3, bytes: 9, packets: 4\nTime window: a - b\nFlows: 3, Skipped: 0, Read: 9\nSys: 0.1s\n",
+    "addresses of two lines": "src,dst,q\n" + rows('{},{},"{n} Main St\nSpringfield, IL, 62701"'),
+    "stack traces": "src\tdst\tq\n" + rows('{}\t{}\t"Error\n\tat a\n\tat b\n\t\tat c"'),
+    "IPv6 among blanks": "a src dst\n" + rows("fe80::{n} {} {}"),
+    "CloudTrail": json.dumps({"Records": [{"src": src, "dst": dst, "x": [{}]} for src, dst in PAIRS]}),
+    "CloudTrail, joined": "".join(
+        json.dumps({"Records": [{"src": s, "dst": d} for s, d in part]}, indent=indent)
+        for part, indent in ((PAIRS[:9], 1), ([], None), (PAIRS[9:], None))
+    ),
+    "a key like CloudTrail's": rows('{{"Records": [{{"a": 1}}], "src": {}, "dst": {}}}'),
     "a last word": "src,dst,n\n" + rows("{},{},{n}") + "Made on Friday, 1 March\n",
     "a row in a comment": "# src,dst\n" + halves("{},{}", "#7,8\n"),
     "a few zero bytes first": "\0\0\0src,dst\n" + rows("{},{}"),
@@ -137,6 +149,22 @@ def test_a_row_may_begin_with_a_marker(read, top):
     assert read(top + rows("{},{}", pairs), columns=None if top else "src dst") == Counter(pairs)
 
 
+def test_a_last_row_that_begins_like_a_footer_is_kept(read):
+    assert read("src,dst\n101,a\n102,b\nStatistics,a\n") == {("101", "a"): 1, ("102", "b"): 1, ("Statistics", "a"): 1}
+
+
+def test_ipv6_addresses_hold_no_separator(read):
+    pairs = [("fe80::1", "::1"), ("2001:db8::2", "fe80::3")]
+    assert read(rows("{} {} {n}", pairs), columns="src dst n") == Counter(pairs)
+    assert read("fe80::1 a\nfe80::2 b\n", columns="src dst") == {("fe80::1", "a"): 1, ("fe80::2", "b"): 1}
+
+
+def test_a_table_that_is_drawn_with_bars_is_not_parted_at_blanks(saved):
+    rule = "+-----+-----+\n"
+    text = rule + "| src | dst |\n" + rule + rows("| {} | {} |") + rule + "60 rows in set (0.00 sec)\n"
+    assert by_label(build(saved(text), ["src", "dst"])) == EXPECTED
+
+
 def test_a_short_row_that_begins_like_a_footer_is_kept(saved):
     X = build(saved("src,dst,note\nTotal,a\nb,a\nb,a,x\n"), ["src", "dst"])
     assert by_label(X) == {("Total", "a"): 1, ("b", "a"): 2}
@@ -159,6 +187,7 @@ def test_a_short_row_that_begins_like_a_footer_is_kept(saved):
             '"src","dst"\n1,"2\n' + rows("{},{}") + '3,4"\n',
             "line 2: a quoted field that begins here takes in 61 more lines",
         ),
+        ("%%MatrixMarket matrix coordinate pattern general\n7 12 60\n" + rows("{} {}"), "Matrix Market"),
         ('src,dst\n1,"2,3"\n4,"cu', "line 3: a quote opens"),
     ],
     ids=lambda value: value[:20],

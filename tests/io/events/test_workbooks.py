@@ -1,4 +1,5 @@
 import datetime as dt
+from pathlib import Path
 
 import pytest
 
@@ -41,6 +42,13 @@ def test_the_sheet_and_the_header_are_found_and_cells_keep_their_values(workbook
     assert gpucp.backtrack(path, model, 0)["line", "code"].rows() == [(5, "007"), (8, "80"), (9, "80")]
     with refused("sheet 'sales', row 5: '23:15:00' in column 'Time' is not a number"):
         build(path, ["Time:log10", "code"])
+
+
+@pytest.mark.parametrize("name", ["sales.xls", "sales.ods"])
+def test_other_formats_of_workbook(name):
+    assert (
+        by_label(build(Path(__file__).parents[2] / "files" / name, ["Date,Time:hour", "code"], value="n")) == EXPECTED
+    )
 
 
 def test_of_several_sheets_with_the_columns_one_must_be_named(workbook):
