@@ -55,7 +55,8 @@ class LastField:
         """It ends where one of the modes does, or is even over its range. Counts crowd at the low end."""
         low, middle, high = (self.sample[len(self.sample) * quarter // 4] / self.largest for quarter in (1, 2, 3))
         as_a_mode = any(abs(self.largest - length) <= length / 10 for length in shape)
-        if as_a_mode and self.largest >= 10 and middle >= max(0.05, 4 / self.largest):
+        least_middle = max(0.05, 4 / self.largest, min(0.25, 12 / self.largest))  # Counts may end there by chance.
+        if as_a_mode and self.largest >= 10 and middle >= least_middle:
             return True
         even = len(self.sample) >= 20 and 0.1 <= low <= 0.45 and 0.55 <= high <= 0.92
         return bool(even and self.largest > 100)  # Marks and percentages can be even too.

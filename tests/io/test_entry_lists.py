@@ -148,3 +148,12 @@ def test_a_table_that_is_fitted_as_a_matrix_points_to_from_events(frame):
 def test_a_frame_that_is_plainly_a_matrix_gets_no_warning():
     for frame in pd.crosstab([1, 2, 2], [5, 5, 6]), pd.DataFrame({"a": [1, 1], "b": [0, 1]}, index=["x", "y"]):
         assert as_tensor(frame).indices.tolist() == [[0, 0], [1, 0], [1, 1]]
+
+
+@pytest.mark.filterwarnings("error")
+def test_counts_that_happen_to_end_where_a_mode_does_get_no_warning(tmp_path):
+    random = np.random.default_rng(0)
+    cells = np.unique(random.integers(1, 41, (500, 3)), axis=0)
+    counts = np.append(random.geometric(0.15, len(cells) - 1).clip(max=40), 40)
+    np.savetxt(path := tmp_path / "t.tns", np.column_stack([cells, counts]), fmt="%d")
+    assert read_tensor(path).values.sum() == counts.sum()
