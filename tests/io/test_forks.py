@@ -62,6 +62,19 @@ def work():
     assert printed(tmp_path, program) == "([[1.0], [3.0]], 5)\n"
 
 
+@pytest.mark.slow
+def test_a_worker_scores_and_traces_a_large_tensor(tmp_path):
+    program = """
+import gpucp, numpy as np
+gpucp.read_tensor("a.tns", index_base=0)
+def work():
+    X, labels = np.ones((50_000, 2)), [list(map(str, range(50_000))), [1.5, None]]
+    model = gpucp.CPModel([X.size], [X[:, :1] / len(X), [[0.5], [0.5]]], labels=labels)
+    return gpucp.backtrack(X, model, 0).height, gpucp.anomalies(X, model, top=None).height
+"""
+    assert printed(tmp_path, program) == "(100000, 100000)\n"
+
+
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="needs Linux")  # noqa: PTH112
 @pytest.mark.parametrize(("use", "lost"), [("", False), ("frame.sort('a'); frame.write_csv()", True)])
 def test_frames_are_refused_only_if_the_parent_used_polars_even_if_it_never_saw_gpucp(tmp_path, use, lost):
