@@ -3,13 +3,10 @@
 The public interface is what `__all__` lists here, and in `solvers`, `losses` and `multistart`. All else may change.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from gpucp import losses, multistart, solvers
-from gpucp.analysis.comparison.comparing import compare
-from gpucp.analysis.findings.backtracking import backtrack
-from gpucp.analysis.findings.scoring import anomalies
-from gpucp.analysis.matching import factor_match_score
-from gpucp.analysis.ranks.choosing import choose_rank
-from gpucp.analysis.report.page import write_report
 from gpucp.errors import InputError
 from gpucp.fitting.decompose import decompose, objective
 from gpucp.fitting.result import Result
@@ -20,6 +17,34 @@ from gpucp.io.model_files import load_model
 from gpucp.io.tensor_files import read_tensor, write_tensor
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor, as_tensor
+
+# These are imported on first use, which spares building and fitting a tensor some thirty modules.
+_ANALYSES = {
+    "compare": "gpucp.analysis.comparison.comparing",
+    "backtrack": "gpucp.analysis.findings.backtracking",
+    "anomalies": "gpucp.analysis.findings.scoring",
+    "factor_match_score": "gpucp.analysis.matching",
+    "choose_rank": "gpucp.analysis.ranks.choosing",
+    "write_report": "gpucp.analysis.report.page",
+}
+
+if TYPE_CHECKING:
+    from gpucp.analysis.comparison.comparing import compare
+    from gpucp.analysis.findings.backtracking import backtrack
+    from gpucp.analysis.findings.scoring import anomalies
+    from gpucp.analysis.matching import factor_match_score
+    from gpucp.analysis.ranks.choosing import choose_rank
+    from gpucp.analysis.report.page import write_report
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _ANALYSES:
+            raise AttributeError(f"module 'gpucp' has no attribute {name!r}")
+        return getattr(import_module(_ANALYSES[name]), name)
+
+    def __dir__() -> list[str]:
+        return [*globals(), *_ANALYSES]
+
 
 __version__ = "0.1.0"
 

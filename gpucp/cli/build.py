@@ -13,7 +13,7 @@ from gpucp.errors import printable, shape_text
 from gpucp.io.events.building import TableWarning
 from gpucp.io.events.options import MISSING, REDUCTIONS, Dialect
 from gpucp.io.events.summary import doubts
-from gpucp.io.paths import as_path, check_writable, suffix_before_gz
+from gpucp.io.paths import as_path, check_writable, format_suffix
 
 SUMMARY = "Make a labelled tensor from tables of events."
 
@@ -70,7 +70,7 @@ def _print(tensor: SparseTensor, place: str | None, arguments: argparse.Namespac
 
 def _check_output(output: str, inputs: list[str]) -> None:
     check_writable(output)
-    if not output.lower().endswith(".npz") and suffix_before_gz(output) not in (".tns", ".sptensor"):
+    if not output.lower().endswith(".npz") and format_suffix(output) not in (".tns", ".sptensor"):
         raise InputError(
             f"{as_path(output)}: the name must end in .npz, which keeps the labels, or in .tns, .tns.gz or .sptensor."
         )

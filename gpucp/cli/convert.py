@@ -8,7 +8,7 @@ from gpucp.cli.output import print_json
 from gpucp.cli.saving import check_output, is_same_file
 from gpucp.errors import printable, shape_text
 from gpucp.io.any_file import read_tensor_or_model
-from gpucp.io.paths import as_path, check_writable, suffix_before_gz
+from gpucp.io.paths import as_path, check_writable, format_suffix
 
 SUMMARY = "Write a tensor file or a model file in another format."
 
@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _write_model(model: CPModel, output: str) -> None:
     if output.lower().endswith(".csv"):
         kind, write = "table of factors", model.to_csv
-    elif suffix_before_gz(output) in (".ktensor", ".ktns"):
+    elif format_suffix(output) in (".ktensor", ".ktns"):
         kind, write = "model", model.to_ktensor
     elif output.lower().endswith(".npz"):
         kind, write = "model", model.save

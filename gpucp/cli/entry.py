@@ -1,17 +1,19 @@
 """Dispatch, and how errors and warnings reach the terminal."""
 
 import argparse
+import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any, NoReturn
 
 import gpucp
-from gpucp.cli import backtrack, build, compare, convert, demo, doctor, fit, info, rank, report, score
 from gpucp.cli.output import REPORTED, complain, failure
 from gpucp.cli.streams import checked_stdout
 from gpucp.errors import InputError
 
 _BROKEN_PIPE = 141
+_COMMANDS = ("demo", "build", "info", "convert", "fit", "report", "rank", "compare", "backtrack", "score", "doctor")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,12 +25,13 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
+    """Only the command that is asked for is imported."""
     parser = _Parser(prog="gpucp", description="CP decomposition of large sparse tensors.")
     parser.add_argument("--version", action="version", version=f"gpucp {gpucp.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in demo, build, info, convert, fit, report, rank, compare, backtrack, score, doctor:
-        name = module.__name__.rpartition(".")[2]
+    for name in argv[:1] if argv and argv[0] in _COMMANDS else _COMMANDS:
+        module = import_module(f"gpucp.cli.{name}")
         command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY)
         module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -40,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with checked_stdout(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
-            arguments = _parser().parse_args(argv)
+            arguments = _parser(sys.argv[1:] if argv is None else argv).parse_args(argv)
             status: int = arguments.run(arguments)
     except REPORTED as error:
         status, message = failure(error)

@@ -15,7 +15,7 @@ from gpucp.errors import printable, whole_number
 from gpucp.fitting.checks import METHODS
 from gpucp.fitting.decompose import MAX_ITER, TOL
 from gpucp.fitting.spreading import SPREADS, split
-from gpucp.io.paths import PathLike, as_path, suffix_before_gz
+from gpucp.io.paths import PathLike, as_path, format_suffix
 from gpucp.io.request import Request
 from gpucp.io.shares import check_shared
 from gpucp.losses import COMPILED
@@ -120,7 +120,7 @@ def _check_output(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, "model", {arguments.tensor: "the tensor that it is fitted to"})
     if arguments.init != "random" and is_same_file(path, arguments.init):
         warnings.warn(f"{path}: the new model will replace the one that it starts from.", stacklevel=1)
-    if suffix_before_gz(path) in _OTHER_FORMATS:
+    if format_suffix(path) in _OTHER_FORMATS:
         warnings.warn(
             f"{path} will be a .npz archive, in spite of its name. 'gpucp convert' makes .csv or .ktensor from it.",
             stacklevel=1,

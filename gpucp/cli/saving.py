@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gpucp.errors import InputError
 from gpucp.io.kinds import file_kind
-from gpucp.io.paths import PathLike, as_path, check_writable, suffix_before_gz
+from gpucp.io.paths import PathLike, as_path, check_writable, format_suffix
 
 _SUFFIXES = {
     "tensor": (".npz", ".tns", ".sptensor"),
@@ -33,7 +33,7 @@ def check_output(output: PathLike, kind: str, inputs: Mapping[PathLike, str]) ->
         if is_same_file(path, given):
             raise InputError(f"{path}: the {kind} would overwrite {role}. Choose another name.")
     found = file_kind(path)
-    if path.stat().st_size and found != kind and (found or suffix_before_gz(path) not in _SUFFIXES[kind]):
+    if path.stat().st_size and found != kind and (found or format_suffix(path) not in _SUFFIXES[kind]):
         raise InputError(
             f"{path}: the {kind} would overwrite a {found or 'file of another kind'}. Choose another name, or remove "
             "that file first."

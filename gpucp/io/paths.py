@@ -24,7 +24,7 @@ def as_path(path: object) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises for a name like "~draft".)
 
 
-def suffix_before_gz(path: PathLike) -> str:
+def format_suffix(path: PathLike) -> str:
     """In lower case, and before that of any compression: ".tns" for `a.tns`, `A.TNS.GZ` and `a.tns.xz`."""
     _, dot, suffix = _PACKED_SUFFIX.sub("", as_path(path).name.lower()).rpartition(".")
     return dot + suffix if dot else ""

@@ -8,7 +8,7 @@ from typing import Any, cast
 from gpucp.errors import InputError
 from gpucp.io.archive import Arrays, archive_kind, read_archive, write_archive
 from gpucp.io.foreign import read_foreign
-from gpucp.io.paths import PathLike, as_path, suffix_before_gz
+from gpucp.io.paths import PathLike, as_path, format_suffix
 from gpucp.io.request import checked_request
 from gpucp.io.shares import check_shared, own_columns
 from gpucp.labels import labels_from_json, labels_to_json
@@ -60,7 +60,7 @@ def write_tensor(X: Any, path: PathLike, *, index_base: int = 1) -> None:
     """
     if index_base not in (0, 1):
         raise InputError(f"index_base must be 0 or 1, not {index_base!r}.")
-    tensor, suffix = as_tensor(X), suffix_before_gz(path)
+    tensor, suffix = as_tensor(X), format_suffix(path)
     if as_path(path).name.lower().endswith(".npz"):
         _write_own(tensor, path)
     elif suffix in (".tns", ".sptensor"):

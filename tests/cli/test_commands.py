@@ -122,7 +122,7 @@ def test_a_model_saved_under_the_name_of_another_format_is_warned_of(run, name, 
 
 def test_importing_loads_nothing_heavy():
     heavy = {"jinja2", "matplotlib", "numba", "polars", "scipy", "tqdm"}
-    script = f"import sys, gpucp.cli; print(sorted({heavy} & set(sys.modules)))"
+    script = f"import sys, gpucp.cli; gpucp.cli.main([]); print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 
 

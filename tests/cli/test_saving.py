@@ -6,6 +6,7 @@ import os
 import re
 import shlex
 import signal
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -180,3 +181,23 @@ def test_replacing_the_start_is_allowed_and_said(run):
 def test_variable_is_taken_wherever_a_tensor_is_read(run, line):
     scipy.io.savemat("two.mat", {"X": ARRAY, "doses": np.eye(2)})
     assert "--variable" in run(line)[2] and run(f"{line} --variable X")[0] == 0
+
+
+def test_write_report_replaces_a_page_but_no_tensor_or_model(tmp_path):
+    model = gpucp.CPModel([2], [[[1], [3]], [[4]]])
+    model.save(tmp_path / "m.npz")
+    gpucp.write_tensor(np.eye(2), tmp_path / "t.tns")
+    for name, kind in ("m.npz", "model"), ("t.tns", "tensor"):
+        with pytest.raises(gpucp.InputError, match=f"would overwrite a {kind}"):
+            gpucp.write_report(model, tmp_path / name)
+        assert file_kind(tmp_path / name) == kind
+    for _ in range(2):
+        gpucp.write_report(model, tmp_path / "page")
+    assert file_kind(tmp_path / "page") == "page"
+
+
+def test_a_command_imports_no_other(pytestconfig):
+    program = "import sys; from gpucp.cli import main; main(['build']); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program], cwd=pytestconfig.rootpath, capture_output=True, text=True)
+    assert "gpucp build --help" in done.stderr
+    assert {"gpucp.cli.build", "gpucp.cli.fit", "gpucp.analysis.report"} & {*done.stdout.split()} == {"gpucp.cli.build"}

@@ -10,7 +10,7 @@ from gpucp.errors import InputError
 from gpucp.io.archive import archive_kind
 from gpucp.io.events.options import Dialect
 from gpucp.io.events.recipe import Recipe, recipe_like
-from gpucp.io.paths import as_path, suffix_before_gz
+from gpucp.io.paths import as_path, format_suffix
 from gpucp.io.tensor_files import read_tensor
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor, as_tensor
@@ -32,7 +32,7 @@ def holds_events(data: Any, model: CPModel) -> bool:
     from gpucp.io.events.frames import is_table  # Polars is slow to import.
 
     if isinstance(data, str | os.PathLike):
-        suffix = suffix_before_gz(data)
+        suffix = format_suffix(data)
         if suffix in _TENSOR_SUFFIXES or archive_kind(as_path(data)) is not None:
             return False
         return suffix in _TABLE_SUFFIXES or model._recipe is not None

@@ -10,7 +10,9 @@ from gpucp.analysis.report.rendering import render, template_text
 from gpucp.analysis.report.search import script_data
 from gpucp.analysis.report.subject import checked_subject
 from gpucp.analysis.report.view import View
-from gpucp.io.paths import PathLike, check_writable, writing
+from gpucp.errors import InputError
+from gpucp.io.kinds import file_kind
+from gpucp.io.paths import PathLike, as_path, check_writable, writing
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor, as_tensor
 
@@ -19,9 +21,12 @@ def write_report(model: CPModel, path: PathLike, *, tensor: Any = None) -> None:
     """Write an HTML page with an overview, and each component with a panel per mode. It needs no other file.
 
     `tensor` is the data, as anything that `as_tensor` takes. It adds the data's totals and how well the model fits,
-    and lends its labels to a model that has none. The file is written whole or not at all.
+    and lends its labels to a model that has none. The file is written whole or not at all, and never over a
+    tensor, a model or a checkpoint.
     """
     check_writable(path)
+    if (target := as_path(path)).exists() and (kind := file_kind(target)) in ("tensor", "model", "checkpoint"):
+        raise InputError(f"{target}: the page would overwrite a {kind}. Choose another name, or remove it first.")
     data = None if tensor is None else as_tensor(tensor)
     page = _page(View(checked_subject(model, data)), data)
     with writing(path) as file:
