@@ -54,8 +54,8 @@ class ShortYears:
         """`texts` can all be read with the year last."""
         if self._proved or self._days >= _MOST_DAYS:
             return
-        starts = texts.str.head(8).unique(maintain_order=True).drop_nulls()
-        for start in starts.gather_every(len(starts) // _SAMPLED + 1):
+        step = len(texts) // _SAMPLED + 1
+        for start in texts.gather_every(step).str.head(8).unique().drop_nulls():
             if found := re.match(r"(\d\d?)(\D)(\d\d?)\2(\d\d)", start):
                 first, month, last = int(found[1]), int(found[3]), int(found[4])
                 possible = 1 <= month <= 12 and 1 <= last <= _days_in(first, month)
