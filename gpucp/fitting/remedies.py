@@ -73,14 +73,14 @@ class Remedies:
         problem = self.problem
         if not problem.loss.models_mean or not best.objective >= (1 - _LITTLE) * problem.zero_objective > 0:
             return None
-        if self.solver.penalty(problem, problem.xp.ones(1)):  # A ridge may rightly hold the model near zero.
-            return None
         goal = problem.zero_objective - 2 * max(problem.zero_objective - best.objective, ROUNDING * best.objective)
-        if (warm := warmed_up(problem, normalised(problem, best))).objective < goal:
+        warm = warmed_up(problem, normalised(problem, best))
+        if warm.objective + self.solver.penalty(problem, warm.weights) < goal:
             return warm
         if len(problem.free_modes) < len(problem.shape) or not is_stuck_at_zero(problem, self.solver, best):
             return None
-        return seeded if (seeded := on_largest_entries(problem)).objective < goal else None
+        seeded = on_largest_entries(problem)
+        return seeded if seeded.objective + self.solver.penalty(problem, seeded.weights) < goal else None
 
     def _next_ridge(self, run: Run) -> float:
         """The first is in proportion to what the model misses or to what it explains, so it costs little of either."""

@@ -37,13 +37,14 @@ def flat_corner(tensor, loss):
         *((name, 16, 200, {"dtype": "float32"}) for name in ("qnr", "dgn", "gcp-lbfgs", "ggn")),
         *((name, 5, 5000, {"nonnegative": True}) for name in ("qnr", "dgn", "ggn")),
         *((name, 40, 400, {"dtype": "float32"}) for name in ("als", "dgn")),
+        (gpucp.solvers.ALS(ridge=0.1), 7, 5000, {}),
         ("gcp-adam", 5, 1000, {"loss": "huber"}),
         ("gcp-adam", 5, 1000, {"loss": "beta:3"}),
     ],
 )
 def test_a_very_sparse_fit_leaves_the_zero_model(name, order, size, options):
     tensor, options = block_in_scatter(order, size), {"loss": "gaussian", **options}
-    result = decompose(tensor, 2, method=name, seed=0, max_iter=8 if "gcp-" in name else 200, **options)
+    result = decompose(tensor, 2, method=name, seed=0, max_iter=8 if "gcp-" in str(name) else 200, **options)
     value = as_loss(options["loss"]).value
     zero, one_cell = value(tensor.values, 0.0).sum(), value(tensor.values.min(), 0.0)
     assert zero - result.objective >= 0.9 * max(zero - flat_corner(tensor, options["loss"]), one_cell)

@@ -64,7 +64,10 @@ def _beta_value(p: float, x: float, m: float, power: float) -> float:
 
 @_inlined
 def _terms(code: int, p: float, x: float, m: float) -> tuple[float, float, float]:
-    """Value, derivative and curvature. What a caller doesn't use is never computed."""
+    """Value, derivative and curvature. What a caller doesn't use is never computed.
+
+    Our own `log` is quicker but always finite, so it serves only where another term is infinite with it.
+    """
     low = FLOOR if m < FLOOR else m
     ratio, error = x / low, (low - x) / low
     if code == _GAUSSIAN:
@@ -93,10 +96,10 @@ def _terms(code: int, p: float, x: float, m: float) -> tuple[float, float, float
         rare = small / (1 + small)
         return max(m, 0.0) - x * m + math.log1p(small), 1 - x - rare if m > 0 else rare - x, rare / (1 + small)
     if code == _GAMMA:
-        return _kullback_leibler(1.0, (x - m) / m, -math.log(x / m)), error / low, (2 * ratio - 1) / low**2
+        return _kullback_leibler(1.0, (x - m) / m, -log(x / m)), error / low, (2 * ratio - 1) / low**2
     if code == _RAYLEIGH:
         u, bounded = math.pi / 4 * (x / m) ** 2, math.pi / 4 * ratio**2
-        return _kullback_leibler(1.0, u - 1, -math.log(u)), 2 * (1 - bounded) / low, (6 * bounded - 2) / low**2
+        return _kullback_leibler(1.0, u - 1, -log(u)), 2 * (1 - bounded) / low, (6 * bounded - 2) / low**2
     power = low ** (p - 1)
     value = _beta_value(p, x, m, power if m >= FLOOR else m ** (p - 1))
     return value, power * error, power / low * (p - 1 - (p - 2) * ratio)
