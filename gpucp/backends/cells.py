@@ -30,13 +30,16 @@ class Tile(NamedTuple):
 class Cells:
     """For a compiled loss, the zeros. For a custom one, which no kernel knows, all cells. It works in float64."""
 
-    def __init__(self, kernels: Kernels, tensor: SparseTensor, loss: Loss, with_values: bool = False) -> None:
+    def __init__(
+        self, kernels: Kernels, tensor: SparseTensor, loss: Loss, with_values: bool = False, tile_cells: int = 0
+    ) -> None:
+        tile_cells = tile_cells or kernels.tile_cells
         self.xp, self.loss, self.shape, shape = kernels.xp, loss, tensor.shape, tensor.shape
-        self.sides = _even_split(shape)
+        self.sides = even_split(shape)
         lengths = [[shape[mode] for mode in side] for side in self.sides]
         rows, columns = map(math.prod, lengths)
-        height = min(rows, max(math.isqrt(kernels.tile_cells), kernels.tile_cells // columns))
-        width = min(columns, kernels.tile_cells // height)
+        height = min(rows, max(math.isqrt(tile_cells), tile_cells // columns))
+        width = min(columns, tile_cells // height)
         row, column = (
             np.ravel_multi_index(tuple(tensor.indices.T[side]), own)
             for side, own in zip(self.sides, lengths, strict=True)
@@ -195,7 +198,7 @@ def check_custom_gradient(xp: Any, gradient: Array, total: Callable[[], Scalar])
         raise InputError("The custom loss's derivative gave NaN at a model where its value is finite.")
 
 
-def _even_split(shape: tuple[int, ...]) -> tuple[list[int], list[int]]:
+def even_split(shape: tuple[int, ...]) -> tuple[list[int], list[int]]:
     """Two sets of modes with about as many cells each, which keeps both Khatri-Rao products short."""
     sides: tuple[list[int], list[int]] = [], []
     for mode in sorted(range(len(shape)), key=lambda n: -shape[n]):

@@ -17,6 +17,7 @@ from gpucp.tensor import SparseTensor
 
 _CELLS_PER_NONZERO = 16  # Tiles are quicker than gathering the nonzeros' rows on a tensor this dense,
 _FEW_CELLS, _MOST_CELLS = 2**16, 2**24  # or this small. Up to the second size they are worth it once, for their digits.
+_SMALL_TILE = 2**15
 _GRAM_CANCELLATION = 1e4  # Of Σ ‖component‖² to ‖M‖².
 
 
@@ -28,7 +29,9 @@ class Residuals:
         cells = math.prod(tensor.shape)
         most = min(_CELLS_PER_NONZERO * tensor.nnz + _FEW_CELLS, _MOST_CELLS) if repeated else _MOST_CELLS
         tiled = visits_cells(tensor, loss) or (cells <= most and not loss.ignores_zeros)
-        self._cells = Cells(kernels, tensor, loss, with_values=True) if tiled else None
+        # A GPU's usual tiles could take more memory than all the rest of the fit.
+        self._tile_cells = min(kernels.tile_cells, max(_SMALL_TILE, tensor.nnz // 32))
+        self._cells = Cells(kernels, tensor, loss, with_values=True, tile_cells=self._tile_cells) if tiled else None
         self._has_zeros = tensor.nnz < cells and not loss.ignores_zeros
 
     @np.errstate(all="ignore")
@@ -49,7 +52,7 @@ class Residuals:
     def _if_all_were_zero(self, factors: Factors) -> Scalar:
         xp = self._kernels.xp
         if self._loss.counts:
-            return product([xp.ones(len(factor)) @ factor for factor in factors]).sum()
+            return product(list(map(self._kernels.column_sums, factors))).sum()
         overlaps = product([factor.T @ factor for factor in factors])
         if overlaps.diagonal().sum() <= _GRAM_CANCELLATION * overlaps.sum():
             return overlaps.sum() / 2
@@ -61,7 +64,7 @@ class Residuals:
         return list(self._chunks(8))
 
     def _chunks(self, rank: int) -> Iterator[tuple[Array, Array]]:
-        tensor, upload, size = self._tensor, self._kernels.upload, max(1, 4 * self._kernels.tile_cells // rank)
+        tensor, upload, size = self._tensor, self._kernels.upload, max(1, 4 * self._tile_cells // rank)
         for first in range(0, tensor.nnz, size):
             part = slice(first, first + size)
             yield upload(np.ascontiguousarray(tensor.indices[part].T)), upload(tensor.values[part])

@@ -7,7 +7,7 @@ import math
 from itertools import accumulate
 from typing import NamedTuple
 
-from gpucp.backends.cells import MOST_CELLS, _even_split, visits_cells
+from gpucp.backends.cells import MOST_CELLS, even_split, visits_cells
 from gpucp.backends.cuda.kernels import CudaKernels
 from gpucp.backends.cuda.sources import variant_for
 from gpucp.backends.precision import working_precision
@@ -19,8 +19,9 @@ from gpucp.solvers import ALS, DGN
 from gpucp.solvers.appetite import square_entries
 from gpucp.solvers.base import Solver
 from gpucp.solvers.epochs import Stochastic
-from gpucp.solvers.gcp_stochastic import SampledGCP
-from gpucp.solvers.search.rounds import Search, _round
+from gpucp.solvers.gcp_stochastic import SampledGCP, default_nonzeros
+from gpucp.solvers.sampled_problem import default_check_samples
+from gpucp.solvers.search.rounds import Search, stages_of_round
 
 
 class Copies(NamedTuple):
@@ -123,11 +124,13 @@ class _Estimate:
     def _inner_product(self, mode: int, rank: int) -> float:
         """Of the tensor and the model, in float64, from that mode's MTTKRP. Every fit takes one of the first mode."""
         own = self._needs.dtype.itemsize
-        return rank * (own * (sum(self._shape) + sum(self._shape[:mode])) + self._shape[mode] * (24 if own == 8 else 32))
+        return rank * (
+            own * (sum(self._shape) + sum(self._shape[:mode])) + self._shape[mode] * (24 if own == 8 else 32)
+        )
 
     def _search(self) -> float:
         """Each of its ranks keeps a pool. For least squares it takes turns of `als` at the widest, and of `dgn`."""
-        rank, ranks = self._needs.rank, [stage.rank for stage in _round(self._needs.rank)]
+        rank, ranks = self._needs.rank, [stage.rank for stage in stages_of_round(self._needs.rank)]
         pools, widest = sum(map(self._pool, ranks)), max(ranks)
         if self._needs.loss.counts:
             return pools + self._factors(_COPIES["search"], widest)
@@ -161,7 +164,7 @@ class _Estimate:
         needs = self._needs
         if not isinstance(solver, Stochastic):
             return 0
-        wanted = solver.check_samples or check_samples(self._shape)
+        wanted = solver.check_samples or default_check_samples(self._shape)
         if self._is_dense:
             return min(wanted, self._cells)
         estimates = bool(solver.check_samples) or visits_cells(needs.data, needs.loss)
@@ -184,14 +187,6 @@ class _Estimate:
             return 0
         with_derivatives = 0 if solver.only_samples else 4 + solver.needs_curvature
         custom = isinstance(needs.loss, Custom)
-        tables = sum(math.prod(self._shape[mode] for mode in side) for side in _even_split(self._shape))
+        tables = sum(math.prod(self._shape[mode] for mode in side) for side in even_split(self._shape))
         arrays = max(of_zeros, with_derivatives) + 3 * custom  # Its functions get copies of x and m.
         return arrays * tile + 8 * _TABLES * tables * needs.rank + needs.tensor.nnz * (16 if custom else 8)
-
-
-def check_samples(shape: tuple[int, ...]) -> int:
-    return max(100_000, 20 * max(shape))
-
-
-def default_nonzeros(rows: int) -> int:
-    return max(1000, 2 * rows)

@@ -9,33 +9,33 @@ from gpucp.errors import is_on_gpu
 from gpucp.fitting.needs import Needs
 from gpucp.solvers.base import Solver
 
-_WORK_PER_SECOND = 8e9  # Of one thread, where the CPU back end is at its fastest.
+# Work is counted in entries of factor rows that are fetched. docs/cuda.md says how these figures were measured.
+_WORK_PER_OPERATION = 180_000  # What one thread does while the host queues one operation for a GPU.
+_WORK_PER_CELL = 120  # For a loss that visits every cell.
 _MOST_THREADS = 8  # Memory limits the sweeps, so more are not counted on.
-_NUMPY_SLOWDOWN = 20
-_WORK_PER_CELL = 50  # For a loss that visits every cell.
+_NUMPY_SLOWDOWN = 50
 _SAMPLES_PER_ROW = 4
 
 
 class Cost(NamedTuple):
-    """Of an iteration, or of one step of a method that samples. docs/cuda.md says how they were measured."""
+    """Of an iteration, or of one step of a method that samples."""
 
     sweeps: float  # The CPU's time, in iterations of `als`.
-    launching: float  # The seconds that a GPU's host spends.
+    operations: int  # On a GPU.
 
 
-_MU, _SAMPLED = Cost(12, 7e-3), Cost(8, 1e-4)
+_MU, _SAMPLED, _NONNEGATIVE_ALS = Cost(24, 270), Cost(5, 8), Cost(1, 410)
 _COSTS = {
-    "als": Cost(1, 3e-3),
-    "qnr": Cost(2, 6e-3),
-    "dgn": Cost(2.5, 12e-3),
-    "pdnr": Cost(30, 20e-3),
-    "pqnr": Cost(30, 50e-3),
-    "popt": Cost(12, 9e-3),
-    "ggn": Cost(15, 13e-3),
-    "gcp-lbfgs": Cost(3, 5e-3),
-    "search": Cost(3, 9e-3),
+    "als": Cost(1, 100),
+    "qnr": Cost(2.5, 290),
+    "dgn": Cost(3, 620),
+    "pdnr": Cost(39, 1000),
+    "pqnr": Cost(28, 2400),
+    "popt": Cost(14, 390),
+    "ggn": Cost(18, 610),
+    "gcp-lbfgs": Cost(5, 190),
+    "search": Cost(13, 420),
 }
-_NONNEGATIVE_ALS = Cost(1, 7e-3)
 
 
 def suits_gpu(needs: Needs) -> bool:
@@ -43,12 +43,11 @@ def suits_gpu(needs: Needs) -> bool:
     if is_on_gpu(getattr(needs.data, "array", None)):
         return True
     threads = min(needs.threads or default_threads(), _MOST_THREADS)
-    speed = _WORK_PER_SECOND * (threads if needs.device == "cpu" else 1 / _NUMPY_SLOWDOWN)
-    return any(_work(needs, part) > speed * _cost(needs, part).launching for part in needs.solver.parts)
+    least = _WORK_PER_OPERATION * (threads if needs.device == "cpu" else 1 / _NUMPY_SLOWDOWN)
+    return any(_work(needs, part) > least * _cost(needs, part).operations for part in needs.solver.parts)
 
 
 def _work(needs: Needs, solver: Solver) -> float:
-    """In entries of factor rows that are fetched."""
     rank, shape, sweeps = needs.rank, needs.tensor.shape, _cost(needs, solver).sweeps
     if solver.only_samples:
         return sweeps * rank * _SAMPLES_PER_ROW * sum(shape) * len(shape)

@@ -29,6 +29,11 @@ _KEEP, _FLOOR = 0.5, 1e-6  # See `Descent`. At a model value of zero, the slope 
 _ROW_SHARE, _MODE_SHARE = 0.5, 0.5
 
 
+def default_nonzeros(rows: int) -> int:
+    """That a step draws."""
+    return max(_FEWEST_SAMPLES, _SAMPLES_PER_ROW * rows)
+
+
 @dataclass(frozen=True, kw_only=True)
 class SampledGCP(Stochastic):
     """Each step draws `nonzeros` and `zeros` cells by "uniform", "stratified" or "semi-stratified" `sampling`.
@@ -58,7 +63,7 @@ class SampledGCP(Stochastic):
     def plan(self, problem: Problem) -> Gradient:
         loss, cells = problem.loss, math.prod(problem.shape)
         rows = sum(int(problem.occupied(mode).sum()) for mode in problem.free_modes)
-        nonzeros = self.nonzeros or max(_FEWEST_SAMPLES, _SAMPLES_PER_ROW * rows)
+        nonzeros = self.nonzeros or default_nonzeros(rows)
         zeros = self.zeros or nonzeros
         if self.sampling == "uniform" or isinstance(problem.data, DenseTensor):
             return Gradient(loss, make_strata(0, 0, nonzeros + zeros, cells, LOOK_UP), False)

@@ -15,6 +15,7 @@ from gpucp.solvers.squares import SquaresMatrix
 
 _REGULARISATION = 0.1  # Of the first guess. Without it, near-equal components get huge steps in opposite directions.
 _LOCAL = 0.25
+_NOTHING_LEFT = 1e-10  # Of the objective. Without it, fast convergence would go on until rounding errors decide.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +70,7 @@ def after_step(problem: Problem, state: QuasiNewtonState, point: Point, memory: 
     # A step as large as the factors themselves says nothing about the curvature where it ends.
     local = float(problem.dot(step, step) - _LOCAL * problem.dot(point.x, point.x)) < 0
     pairs = remember(problem.xp, problem.dot, state.pairs, step, change, memory) if local else ()
-    # A gain that drops all at once comes from a poor direction, not from an optimum.
+    # A gain that drops all at once comes from a poor direction, not from an optimum, unless little was left to gain.
     gain = state.merit - point.merit
-    return QuasiNewtonState(**model_fields(problem, point), pairs=pairs, gain=gain, settled=gain >= state.gain / 10)
+    settled = gain >= state.gain / 10 or state.gain <= _NOTHING_LEFT * abs(point.merit)
+    return QuasiNewtonState(**model_fields(problem, point), pairs=pairs, gain=gain, settled=settled)

@@ -20,6 +20,10 @@ _CHECK_SAMPLES = 100_000
 _CHECK_SAMPLES_PER_ROW = 20
 
 
+def default_check_samples(shape: tuple[int, ...]) -> int:
+    return max(_CHECK_SAMPLES, _CHECK_SAMPLES_PER_ROW * max(shape))
+
+
 class EstimatedProblem(Problem):
     """`objective` is estimated on one sample, which is the same for every start and epoch."""
 
@@ -52,7 +56,7 @@ class EstimatedProblem(Problem):
 
     @cached_property
     def _sample(self) -> Sample:
-        samples = self._samples or max(_CHECK_SAMPLES, _CHECK_SAMPLES_PER_ROW * max(self.shape))
+        samples = self._samples or default_check_samples(self.shape)
         return self.sampler.draw(self._strata(samples), random_key(self._key, 0))
 
     @np.errstate(all="ignore")

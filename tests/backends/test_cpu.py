@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tracemalloc
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -58,11 +59,16 @@ def test_a_long_mode_gets_no_copy_per_thread():
 
 def test_nothing_is_of_size_nonzeros_times_rank(method, device):
     X, rank = event_tensor((200, 100, 150, 120), events=100_000), 64
-    gpucp.decompose(np.eye(2), 1, device=device, **method)  # The compiler's memory is not the fit's.
-    tracemalloc.start()
-    gpucp.decompose(X, rank, seed=0, max_iter=1, device=device, threads=2, **method)
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
+    options = {"seed": 0, "max_iter": 1, "device": device, "threads": 2, **method}
+    gpucp.decompose(np.ones((2, 2, 2, 2)), rank, **options)  # The compiler's memory is not the fit's.
+    fit = partial(gpucp.decompose, X, rank, **options)
+    if device == "cuda":
+        peak = pool_peaks(fit).used
+    else:
+        tracemalloc.start()
+        fit()
+        _, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
     assert peak < X.nnz * rank * 8 / 2
 
 
@@ -124,6 +130,7 @@ def test_the_cache_is_used_and_follows_changes_to_helpers(install):
 EVERY_KERNEL = """
 import sys, numpy as np, gpucp
 from gpucp.backends.cpu.library import Library, library
+from tests.backends.cuda.pool import pool_peaks
 counts = np.random.default_rng(0).poisson(0.7, (6, 5, 4))
 for method in "als dgn mu popt pdnr ggn gcp-adam mirror".split():
     print(gpucp.decompose(counts, 2, method=method, device="cpu", threads=1, seed=0, max_iter=2).objective.hex())

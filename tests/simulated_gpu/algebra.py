@@ -105,6 +105,17 @@ def cublasGemmStridedBatchedEx(
         _multiply(_matrix(c + step * c_stride, m, n, ldc, dtype), alpha, left, right, beta)
 
 
+@routine("cublas{}gemmBatched")
+def _products(
+    handle: Address, turn_a: Int, turn_b: Int, m: Int, n: Int, k: Int, alpha: Address, lefts: Address, lda: Int,
+    rights: Address, ldb: Int, beta: Address, results: Address, ldc: Int, count: Int, *, dtype,
+):  # fmt: skip
+    machine.queue("library")
+    for a, b, c in zip(*(vector(first, count, np.uint64).tolist() for first in (lefts, rights, results)), strict=True):
+        left, right = _matrix(a, m, k, lda, dtype, turn_a), _matrix(b, k, n, ldb, dtype, turn_b)
+        _multiply(_matrix(c, m, n, ldc, dtype), alpha, left, right, beta)
+
+
 @routine("cublas{}geam")
 def _add(
     handle: Address, turn_a: Int, turn_b: Int, m: Int, n: Int, alpha: Address, a: Address, lda: Int,

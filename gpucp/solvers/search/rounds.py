@@ -91,7 +91,7 @@ class Search(Solver):
         else:
             model, reached = _model(problem, state), math.inf
             model = moves.forget(model, problem.rank // 2) if problem.rank > 1 else model
-        stages = _round(problem.rank)
+        stages = stages_of_round(problem.rank)
         state = replace(state, rounds=state.rounds + 1, idle=state.idle + 1, began_at=reached)
         return _entered(problem, state, moves.grow(model, stages[0].rank), stages)
 
@@ -100,7 +100,7 @@ def widest_rank(rank: int) -> int:
     return rank + min(rank, max(_DOUBLED_UP_TO, rank // 2))
 
 
-def _round(rank: int) -> tuple[Stage, ...]:
+def stages_of_round(rank: int) -> tuple[Stage, ...]:
     widest = widest_rank(rank)
     halfway = rank + round(_HALFWAY * (widest - rank))
     between = [Stage(halfway, "shrinking")] if halfway > rank else []

@@ -32,7 +32,7 @@ def leave_free(machine, size):
     machine.taken = machine.memory - machine.gpu.used - int(size)
 
 
-# The CPU's times are those of docs/performance.md on 2 threads, and the host's those of docs/cuda.md.
+# The comments set the CPU's milliseconds on 2 threads (docs/performance.md) against a GPU's host's on such a machine.
 @pytest.mark.parametrize(
     ("shape", "nnz", "rank", "method", "expected"),
     [
