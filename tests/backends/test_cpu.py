@@ -21,6 +21,7 @@ from gpucp.backends.cpu import compiling, library, pieces
 from gpucp.backends.cpu.grouping import group_modes
 from gpucp.backends.cpu.kernels import CpuKernels
 from gpucp.backends.cpu.threads import run_together
+from tests.backends.cuda.pool import pool_peaks
 
 
 def event_tensor(shape, events=300_000):
@@ -130,7 +131,6 @@ def test_the_cache_is_used_and_follows_changes_to_helpers(install):
 EVERY_KERNEL = """
 import sys, numpy as np, gpucp
 from gpucp.backends.cpu.library import Library, library
-from tests.backends.cuda.pool import pool_peaks
 counts = np.random.default_rng(0).poisson(0.7, (6, 5, 4))
 for method in "als dgn mu popt pdnr ggn gcp-adam mirror".split():
     print(gpucp.decompose(counts, 2, method=method, device="cpu", threads=1, seed=0, max_iter=2).objective.hex())
