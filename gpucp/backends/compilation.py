@@ -38,8 +38,7 @@ def on_compiling(listener: Callable[[], None]) -> Iterator[None]:
         _own.listener = outer
 
 
-def announce() -> bool:
-    """Returns whether anyone was listening."""
-    if _own.listener:
-        _own.listener()
-    return _own.listener is not None
+def announce(otherwise: Callable[[], None] | None = None) -> None:
+    """`otherwise` is called if nobody is listening."""
+    if listener := _own.listener or otherwise:
+        listener()

@@ -17,8 +17,8 @@ from gpucp.backends.cuda import sources
 def first_use(cupy: Any, variant: sources.Variant) -> Iterator[None]:
     """For a block that launches the variant's kernels for the first time in this process."""
     mark = _mark(cupy, variant)
-    if not os.path.exists(mark) and not compilation.announce():  # noqa: PTH110 (It is false for a closed folder too.)
-        _log_once()
+    if not os.path.exists(mark):  # noqa: PTH110 (It is false for a closed folder too.)
+        compilation.announce(otherwise=_log_once)
     with compilation.off_the_clock():
         yield
     if os.environ.get("CUPY_CACHE_IN_MEMORY", "0") == "0":
