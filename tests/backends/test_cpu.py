@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tracemalloc
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,6 +21,7 @@ from gpucp.backends.cpu import compiling, library, pieces
 from gpucp.backends.cpu.grouping import group_modes
 from gpucp.backends.cpu.kernels import CpuKernels
 from gpucp.backends.cpu.threads import run_together
+from tests.backends.cuda.pool import pool_peaks
 
 
 def event_tensor(shape, events=300_000):
@@ -58,11 +60,16 @@ def test_a_long_mode_gets_no_copy_per_thread():
 
 def test_nothing_is_of_size_nonzeros_times_rank(method, device):
     X, rank = event_tensor((200, 100, 150, 120), events=100_000), 64
-    gpucp.decompose(np.eye(2), 1, device=device, **method)  # The compiler's memory is not the fit's.
-    tracemalloc.start()
-    gpucp.decompose(X, rank, seed=0, max_iter=1, device=device, threads=2, **method)
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
+    options = {"seed": 0, "max_iter": 1, "device": device, "threads": 2, **method}
+    gpucp.decompose(np.ones((2, 2, 2, 2)), rank, **options)  # The compiler's memory is not the fit's.
+    fit = partial(gpucp.decompose, X, rank, **options)
+    if device == "cuda":
+        peak = pool_peaks(fit).used
+    else:
+        tracemalloc.start()
+        fit()
+        _, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
     assert peak < X.nnz * rank * 8 / 2
 
 
