@@ -1,8 +1,10 @@
-"""The errors that users see, and checks of plain arguments."""
+"""The errors and warnings that users see, and checks of plain arguments."""
 
 import math
 import sys
+import warnings
 from numbers import Integral, Real
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ class InputError(ValueError):
 
 
 class OutOfMemory(InputError, MemoryError):
-    """The fit doesn't fit in the machine or on the card."""
+    """The fit doesn't fit in the machine or on the GPU."""
 
 
 class ProcessError(RuntimeError):
@@ -70,3 +72,12 @@ def size_text(count: float) -> str:
 def printable(text: object) -> str:
     """`text` with control characters spelled out, so that a label or a path can't drive a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the caller's own line, however deep in the package it arises."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("gpucp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

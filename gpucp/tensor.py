@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from gpucp import peers
 from gpucp.coordinates import checked_coordinates, checked_shape, sort_and_sum
-from gpucp.errors import InputError, is_on_gpu, real_array, shape_text
+from gpucp.errors import InputError, is_on_gpu, real_array, shape_text, warn
 from gpucp.io.forks import require_polars
-from gpucp.io.messages import warn
 from gpucp.labels import Labels, checked_labels, checked_mode_names
 
 Resident = TypeVar("Resident")

@@ -15,8 +15,7 @@ from gpucp.backends.cuda import access as cuda
 from gpucp.backends.cuda.cards import gpu_present
 from gpucp.backends.protocol import Kernels
 from gpucp.backends.reference import NumpyKernels
-from gpucp.errors import InputError
-from gpucp.io.messages import warn
+from gpucp.errors import InputError, warn
 from gpucp.tensor import SparseTensor
 from gpucp.tracing import traced
 

@@ -65,6 +65,8 @@ def result_facts(result: Result) -> dict[str, Any]:
         "seconds",
         "stop_reason",
         "converged",
+        "degenerate",
+        "ridge",
     )
     return {
         **{name: getattr(result, name) for name in plain},

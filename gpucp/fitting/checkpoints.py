@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from gpucp.backends.protocol import Array
-from gpucp.errors import InputError
+from gpucp.errors import InputError, warn
 from gpucp.fitting.packing import packed, unpacked
 from gpucp.fitting.runs import Position
 from gpucp.io.archive import Arrays, archive_kind, read_archive, write_archive
-from gpucp.io.messages import warn
 from gpucp.io.paths import remove_drafts
 from gpucp.losses import Custom
 from gpucp.processes import Processes

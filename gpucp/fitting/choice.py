@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from gpucp.backends.devices import host_device
 from gpucp.backends.distributed.placement import own_device
+from gpucp.errors import warn
 from gpucp.fitting import memory
 from gpucp.fitting.needs import Needs
 from gpucp.fitting.workload import suits_gpu
-from gpucp.io.messages import warn
 from gpucp.processes import Processes
 
 

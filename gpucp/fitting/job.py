@@ -15,7 +15,7 @@ from gpucp.backends.distributed.placement import sends_directly
 from gpucp.backends.distributed.splitting import SplitTensor
 from gpucp.backends.protocol import Kernels
 from gpucp.dense import DenseTensor
-from gpucp.errors import OutOfMemory
+from gpucp.errors import OutOfMemory, warn
 from gpucp.fitting import memory
 from gpucp.fitting.checkpoints import Checkpoint
 from gpucp.fitting.choice import choose, taken_instead
@@ -31,7 +31,6 @@ from gpucp.fitting.spreading import SpreadStarts
 from gpucp.fitting.starts import Starts
 from gpucp.fitting.stopping import Stopping
 from gpucp.fitting.verdicts import warn_of
-from gpucp.io.messages import warn
 from gpucp.losses import Gaussian
 from gpucp.outline import Data, outline_of
 from gpucp.processes import Processes

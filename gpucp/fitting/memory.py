@@ -6,11 +6,10 @@ import numpy as np
 
 from gpucp.backends.cuda.cards import card_number, free_memory, load_cupy
 from gpucp.backends.cuda.resident import resident_bytes
-from gpucp.errors import OutOfMemory, size_text
+from gpucp.errors import OutOfMemory, size_text, warn
 from gpucp.fitting import limits
 from gpucp.fitting.gpu_needs import gpu_bytes
 from gpucp.fitting.needs import Bytes, Needs
-from gpucp.io.messages import warn
 from gpucp.processes import Processes
 from gpucp.solvers import ALS, MU
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.coordinates import LONGEST_MODE, smallest_shape
-from gpucp.errors import InputError
-from gpucp.io.messages import counted, naming, warn
+from gpucp.errors import InputError, warn
+from gpucp.io.messages import counted, naming
 from gpucp.io.request import Request
 from gpucp.tensor import SparseTensor, adopted, as_tensor
 

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from gpucp.errors import InputError
+from gpucp.errors import InputError, warn
 from gpucp.io.lines import Line, Lines, Piece
-from gpucp.io.messages import quoted, warn
+from gpucp.io.messages import quoted
 
 _LINES_TO_LOOK_AT = 5  # Past a header of sizes or names.
 _NUMBER = r'\s*"?[-+.0-9eE]+"?\s*'

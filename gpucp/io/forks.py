@@ -16,8 +16,7 @@ from functools import cache, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-from gpucp.errors import InputError
-from gpucp.io.messages import warn
+from gpucp.errors import InputError, warn
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from gpucp.errors import warn
 from gpucp.io.assembly import Entries, Header, assemble
 from gpucp.io.delimiters import find_separator, take_names, with_decimal_points
 from gpucp.io.entries import Layout, read_entries
 from gpucp.io.lines import Line, Lines, Piece
-from gpucp.io.messages import warn
 from gpucp.io.request import Request
 from gpucp.io.shares import own_body
 from gpucp.io.valueless import LastField

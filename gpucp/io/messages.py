@@ -1,11 +1,8 @@
 """Wording that the readers share."""
 
-import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from types import FrameType
 
 from gpucp.errors import InputError
 
@@ -36,12 +33,3 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the caller's own line, however deep the reader is."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("gpucp."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

@@ -6,12 +6,12 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.errors import shape_text
+from gpucp.errors import shape_text, warn
 from gpucp.io.assembly import Header, from_array
 from gpucp.io.entries import Values, read_values
 from gpucp.io.frostt import read_declared
 from gpucp.io.lines import Line, Lines
-from gpucp.io.messages import counted, naming, warn
+from gpucp.io.messages import counted, naming
 from gpucp.io.request import Request
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor

@@ -6,8 +6,7 @@ import sys
 
 from gpucp.backends.cuda.cards import Unusable, count_cards, load_cupy
 from gpucp.backends.devices import choose_device, default_threads, fault_of, host_device
-from gpucp.errors import InputError
-from gpucp.io.messages import warn
+from gpucp.errors import InputError, warn
 from gpucp.processes import Processes
 
 DIRECT_SETTING = "GPUCP_CUDA_AWARE_MPI"
