@@ -4,6 +4,7 @@ The tables are fitted to measurements, and tests/backends/cuda/test_memory_estim
 """
 
 import math
+from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -15,13 +16,16 @@ from gpucp.dense import DenseTensor
 from gpucp.errors import is_on_gpu
 from gpucp.fitting.needs import Bytes, Needs
 from gpucp.losses import Custom, Poisson
-from gpucp.solvers import ALS, DGN
+from gpucp.outline import Outlined
+from gpucp.solvers import ALS, DGN, SVDrop
 from gpucp.solvers.appetite import square_entries
 from gpucp.solvers.base import Solver
 from gpucp.solvers.epochs import Stochastic
 from gpucp.solvers.gcp_stochastic import SampledGCP, default_nonzeros
+from gpucp.solvers.row_descent import RowSolver
 from gpucp.solvers.sampled_problem import default_check_samples
 from gpucp.solvers.search.rounds import Search, stages_of_round
+from gpucp.tensor import empty_slices
 
 
 class Copies(NamedTuple):
@@ -60,6 +64,7 @@ _NONNEGATIVE = {
     "qnr": Copies(10.7, 7.4, 1.55, pools=2),
     "dgn": Copies(0, 8, 0, 2, 2.8, pools=2),
 }
+_ROW_COPIES = 2.5  # Of a factor, that a method by rows holds while it works on some of its rows.
 _HALS_COLUMNS = 32  # Two arrays for a block of columns.
 
 # The arrays that a loss's value takes for a tile of cells: of any values, and of zeros alone.
@@ -109,11 +114,33 @@ class _Estimate:
 
     def _solver(self, solver: Solver) -> float:
         rank, copies = self._needs.rank, self._copies(solver)
-        squares = 8 * square_entries(solver, rank, self._shape, self._needs.loss.name == "gaussian")
+        shape = self._occupied if isinstance(solver, RowSolver) else self._shape
+        squares = 8 * square_entries(solver, rank, shape, self._needs.loss.name == "gaussian")
         if isinstance(solver, Search):
             return self._search() + squares
-        working = self._als(rank) if solver.name == "als" else self._factors(copies, rank) + self._pairs(solver)
-        return max(working, self._inner_product(0, rank)) + copies.pools * self._pool(rank) + squares
+        working = max(self._working(solver), self._inner_product(0, rank))
+        return working + copies.pools * self._pool(rank) + squares
+
+    def _working(self, solver: Solver) -> float:
+        rank, copies = self._needs.rank, self._copies(solver)
+        if isinstance(solver, ALS):
+            return self._als(rank)
+        if isinstance(solver, RowSolver):  # Empty rows drop out at its first test of them.
+            empty = 8 * rank * _ROW_COPIES * (max(self._shape) - max(self._occupied))
+            testing = self._factors(copies._replace(wide_mode=_ROW_COPIES + 1, row_numbers=0), rank)
+            return max(self._factors(copies, rank, self._occupied) + self._pairs(solver) + empty, testing)
+        held = self._factors(copies, rank) + self._pairs(solver)
+        if isinstance(solver, SVDrop) and self._order > 2:  # It factorises a Khatri-Rao product of two triangles.
+            return max(held, held / 2 + 16 * rank * min(rank, sorted(self._shape)[-2]) ** 2)
+        return held
+
+    @cached_property
+    def _occupied(self) -> tuple[int, ...]:
+        """The rows of each mode that hold a nonzero."""
+        data = self._needs.data
+        if isinstance(data, Outlined):
+            return tuple(int(rows.sum()) for rows in data.occupied)
+        return tuple(length - empty_slices(data, mode) for mode, length in enumerate(self._shape))
 
     def _als(self, rank: int) -> float:
         """Its last mode gives the objective."""
@@ -137,10 +164,10 @@ class _Estimate:
         turns = self._als(widest), self._factors(self._copies(DGN()), rank)
         return pools + self._pool(rank) + max(turns) + self._factors(Copies(2, 0), rank)
 
-    def _factors(self, copies: Copies, rank: int) -> float:
+    def _factors(self, copies: Copies, rank: int, lengths: tuple[int, ...] = ()) -> float:
         own = self._needs.dtype.itemsize
         row = rank * (copies.own_mode * own + copies.wide_mode * 8) + 8 * copies.row_numbers
-        modes = zip(self._shape, accumulate(self._shape, initial=0), strict=False)
+        modes = zip(lengths or self._shape, accumulate(self._shape, initial=0), strict=False)
         most = max(length * row + before * rank * copies.earlier * own for length, before in modes)
         return most + sum(self._shape) * rank * (copies.own * own + copies.wide * 8)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpucp.io.events.cells import Array, ranked
+from gpucp.io.messages import counted
 from gpucp.labels import label_text
 
 _SMALLEST_GAP = 10  # Bins.
@@ -35,8 +36,8 @@ def stray_dates(name: str, column: str, labels: Sequence[Any], indices: Array, r
     column = column if column.replace(".", "_").isidentifier() else f"`{column}`"
     condition = " and ".join(f"{column} {test}" for test in tests)
     return (
-        f"Stray dates stretch the mode {name!r} from {kept:,} bins to {whole:,}: {' and '.join(strays)}, far from the "
-        f"rest. If they are wrong, leave them out with where= (--where): {condition}"
+        f"Stray dates stretch the mode {name!r} from {counted(kept, 'bin')} to {whole:,}: {' and '.join(strays)}, "
+        f"far from the rest. If they are wrong, leave them out with where= (--where): {condition}"
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import gpucp
 from gpucp import decompose, solvers
 from gpucp.fitting import gpu_needs, memory
 from gpucp.solvers.base import SOLVERS
@@ -78,6 +79,14 @@ def test_each_method(ratio, name, shape, nnz, rank, dtype):
 )
 def test_options_that_change_it(ratio, options):
     assert ratio(made_up((1200, 500, 100), 1500), 12, **options) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("method", ["pdnr", "pqnr", "mu"])
+@pytest.mark.parametrize("spacing", [2, 20])
+def test_a_mode_whose_rows_are_mostly_empty(ratio, method, spacing):
+    packed = made_up((2000 // spacing, 90, 50), 1500)
+    tensor = gpucp.SparseTensor(packed.indices * [spacing, 1, 1], packed.values)
+    assert ratio(tensor, 12, method=method) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("method", ["gcp-lbfgs", "ggn", solvers.GCPAdam(**FEW)], ids=["lbfgs", "ggn", "adam"])
