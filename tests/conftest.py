@@ -17,12 +17,19 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-# Cases that repeat a costly test for one more solver or kernel variant. They are left to `make test-slow`.
+# Cases that repeat a costly test for one more solver or kernel variant. They are left to `make test-slow`, or
+# on a GPU to `make test-cupy`.
 _MORE_SOLVERS = r"\[(?!(mu|als|pdnr)-)"
 SLOW_CASES = (
     r"test_more_cells_than_64_bits_can_count\[(?!(mu|als)-)",
     rf"test_threads_change_only_the_rounding_and_repeat_exactly{_MORE_SOLVERS}",
     rf"test_nothing_is_of_size_nonzeros_times_rank{_MORE_SOLVERS}",
+    r"test_every_rank\[cuda-(17|24|48|56|64)-",
+    r"test_every_order\[cuda-[578]-",
+    r"test_(any_small_tensor|nothing_is_of_size|fixed_modes_keep|result_is_in_standard_form)\w*\[.*cuda",
+    r"test_(recovers_a_noiseless_model|low_rank_small_reaches|mu_reproduces_matlab)\w*\[.*cuda",
+    r"test_a_(fit_converges_with_fixed_modes|seed_repeats_to_the_last_bit)\w*\[(?!(mu|als)\])",
+    r"test_device_memory_is_within_its_budget\[solver1",
     r"test_fixed_modes_keep_their_factors_scale_and_order\[.*numpy",
     r"test_other_variants_compile_cleanly\[[68]-",
 )

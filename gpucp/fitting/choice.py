@@ -17,13 +17,15 @@ def choose(candidates: Sequence[Needs], processes: Processes) -> Needs:
 
     A better solver on the CPU comes before a lesser one on the GPU, so that the GPU's size can't change the answer.
     """
-    options = [replace(needs, device=device) for needs in candidates for device in _devices(needs, processes)]
-    chosen = options[0] if len(options) == 1 else _first_with_room(options, processes)
+    for needs in candidates:
+        options = [replace(needs, device=device) for device in _devices(needs, processes)]
+        if chosen := _with_room(options, processes, last_resort=needs is candidates[-1]):
+            break
+    assert chosen is not None
     if chosen.solver is not candidates[0].solver and processes.number == 0:
         warn(f"Memory is short for a search, so 'auto' takes {chosen.solver.name!r}. Naming a method silences this.")
-    on_gpu = next(own for own in options if own.solver is chosen.solver)
-    if on_gpu.device != chosen.device and processes.number == 0:
-        warn(f"{memory.shortage_on_gpu(on_gpu)} {taken_instead(chosen.device)}")
+    if chosen is not options[0] and processes.number == 0:
+        warn(f"{memory.shortage_on_gpu(options[0])} {taken_instead(chosen.device)}")
     return chosen
 
 
@@ -41,12 +43,13 @@ def _devices(needs: Needs, processes: Processes) -> list[str]:
     return list(dict.fromkeys([own_device("auto", processes), host]))
 
 
-def _first_with_room(options: Sequence[Needs], processes: Processes) -> Needs:
-    """If none has room to spare, the last solver on the device that it is least likely to overfill."""
+def _with_room(options: Sequence[Needs], processes: Processes, *, last_resort: bool) -> Needs | None:
+    """The first that has room to spare. If none has, the last resort is the one least likely to run out."""
+    if last_resort and len(options) == 1:
+        return options[0]
     shares = []
     for needs in options:
         shares.append(memory.share(needs, processes))
         if shares[-1] <= memory.AMPLE:
             return needs
-    last = [number for number, needs in enumerate(options) if needs.solver is options[-1].solver]
-    return options[min(last, key=shares.__getitem__)]
+    return options[shares.index(min(shares))] if last_resort else None

@@ -63,6 +63,13 @@ def test_a_small_fit_does_not_even_load_cupy():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "cpu False\n"
 
 
+def test_a_search_that_stays_on_the_cpu_does_not_try_the_gpu_for_the_method_that_it_might_have_been(monkeypatch):
+    tensor = made_up((365, 24, 77, 31), 50_000)
+    assert [suits_gpu(needs_of(tensor, 16, method)) for method in ("search", "mu")] == [False, True]
+    monkeypatch.setattr(devices, "_best_device", None)
+    assert decompose(tensor, 16, threads=1, max_iter=0).device == "cpu"
+
+
 def test_a_small_fit_takes_the_cpu_quietly_and_a_large_one_the_gpu(simulated):
     with warnings.catch_warnings(action="error"):
         assert decompose(dense.planted_counts(), 3, max_iter=1).device == "cpu" and not simulated.launches
