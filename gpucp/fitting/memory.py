@@ -81,11 +81,12 @@ def _on_machine(own: Bytes, processes: Processes) -> Demand:
 
 def _figures(needs: Needs, demand: Demand) -> str:
     nonzeros, factors = demand.needed
+    parts = f"{size_text(nonzeros)} for the nonzeros, {size_text(factors)} for the factors and the solver"
+    parts = parts if factors > 0 else f"{size_text(nonzeros)} while the nonzeros are sorted"
     held = f", and {size_text(demand.held)} in use already" if demand.held else ""
     return (
         f"Method {needs.solver.name!r} at rank {needs.rank} needs about {size_text(demand.needed.total + demand.held)} "
-        f"({size_text(nonzeros)} for the nonzeros, {size_text(factors)} for the factors and the solver{held}), but "
-        f"{demand.place} has {size_text(demand.limit)}{' free' * demand.on_gpu}."
+        f"({parts}{held}), but {demand.place} has {size_text(demand.limit)}{' free' * demand.on_gpu}."
     )
 
 
