@@ -27,7 +27,7 @@ INSTRUCTION = np.dtype(
 
 class Program(NamedTuple):
     code: np.ndarray
-    statements: list[ptx.Statement]  # That each instruction came from.
+    statements: list[str]  # That each instruction came from. As text, they cost the garbage collector nothing.
     constants: np.ndarray  # Pairs of a register and its value.
     registers: int
     parameters: dict[int, ptx.Variable]  # By their offsets in `constant_memory`.
@@ -49,8 +49,8 @@ class Assembler:
         self._shared: dict[int, ptx.Variable] = {}
         self._constant_memory, self._local_bytes = bytearray(), 0
         self._code: list[tuple] = []
-        self._statements: list[ptx.Statement] = []
-        self._statement = ptx.Statement(None, "ret", [], "")
+        self._statements: list[str] = []
+        self._statement = ""
         self._function = ""  # Sets apart the registers of a function that is inlined,
         self._call = ""  # and the labels of each of its copies.
 
@@ -97,7 +97,8 @@ class Assembler:
 
     def _add_statement(self, statement: ptx.Statement) -> None:
         """Only branches have a guard in the interpreter, so others are jumped over."""
-        self._statement, opcode, guard = statement, Opcode.of(statement.opcode), statement.guard
+        self._statement = f"{statement.source} ({statement.opcode} {', '.join(statement.operands)})"
+        opcode, guard = Opcode.of(statement.opcode), statement.guard
         if opcode.name in ("bra", "ret"):
             return self.jump(statement.operands[0] if opcode.name == "bra" else "return", guard)
         after = f"after {len(self._code)}"

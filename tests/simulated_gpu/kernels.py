@@ -105,7 +105,7 @@ class Kernel:
     def _describe(self, launch: _Launch, spans: Sequence[Span]) -> str:
         statement, address = self._program.statements[launch.place], launch.address
         text = f"{self.name}: {launch.fault.decode()} in block {launch.block_number}, thread {launch.thread}"
-        text += f", at {statement.source} ({statement.opcode} {', '.join(statement.operands)})"
+        text += f", at {statement}"
         if not (address and spans):
             return text
         nearest = min(spans, key=lambda span: max(span.first - address, address - span.first - span.size + 1))
