@@ -10,9 +10,9 @@ import numpy as np
 from bench import tensors
 from bench.table import print_header, print_row
 from gpucp import SparseTensor
-from gpucp.backends.cuda import cards
+from gpucp.backends.cuda import discovery as cards
 from gpucp.backends.devices import choose_device, with_kernels
-from gpucp.backends.protocol import Kernels
+from gpucp.backends.protocols import Kernels
 
 KERNELS = "Gauss-Newton product", "Loss and gradient", "Φ of every mode", "Line polynomial"
 

@@ -12,7 +12,7 @@ from bench.table import print_header, print_row
 from gpucp.backends.cpu.kernels import CpuKernels
 from gpucp.backends.cpu.layout import Array
 from gpucp.backends.devices import with_kernels
-from gpucp.backends.protocol import Kernels
+from gpucp.backends.protocols import Kernels
 
 _LEVELS = {"16 kB": 2**14, "256 kB": 2**18, "4 MB": 2**22, "512 MB": 2**29}
 

@@ -1,4 +1,4 @@
-// A step of stochastic gradient descent, around the sampled MTTKRP. gpucp/backends/sampler.py has the formulas.
+// A step of stochastic gradient descent, around the sampled MTTKRP. gpucp/backends/sampling/sampler.py has the formulas.
 #include "losses.cuh"
 #include "walk.cuh"
 

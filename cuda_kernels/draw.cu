@@ -1,4 +1,4 @@
-// Drawing cells and fibres, as gpucp/backends/strata.py defines them. A thread makes one draw.
+// Drawing cells and fibres, as gpucp/backends/sampling/strata.py defines them. A thread makes one draw.
 #include "rows.cuh"
 
 enum Overlap { LOOK_UP, LEAVE_OUT, AS_ZERO };

@@ -1,4 +1,4 @@
-// A step of mirror descent over drawn fibres. gpucp/backends/sampler.py has the formulas.
+// A step of mirror descent over drawn fibres. gpucp/backends/sampling/sampler.py has the formulas.
 #include "losses.cuh"
 #include "walk.cuh"
 

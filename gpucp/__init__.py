@@ -3,11 +3,12 @@
 The public interface is what `__all__` lists here, and in `solvers`, `losses` and `multistart`. All else may change.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 from gpucp import losses, multistart, solvers
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.fitting.decompose import decompose, objective
 from gpucp.fitting.result import Result
 from gpucp.io.events.building import from_events
@@ -21,20 +22,20 @@ from gpucp.tensor import SparseTensor, as_tensor
 # These are imported on first use, which spares building and fitting a tensor some thirty modules.
 _ANALYSES = {
     "compare": "gpucp.analysis.comparison.comparing",
-    "backtrack": "gpucp.analysis.findings.backtracking",
-    "anomalies": "gpucp.analysis.findings.scoring",
-    "factor_match_score": "gpucp.analysis.matching",
+    "backtrack": "gpucp.analysis.attribution.backtracking",
+    "anomalies": "gpucp.analysis.anomalies.scoring",
+    "factor_match_score": "gpucp.model.matching",
     "choose_rank": "gpucp.analysis.ranks.choosing",
-    "write_report": "gpucp.analysis.report.page",
+    "write_report": "gpucp.report.page",
 }
 
 if TYPE_CHECKING:
+    from gpucp.analysis.anomalies.scoring import anomalies
+    from gpucp.analysis.attribution.backtracking import backtrack
     from gpucp.analysis.comparison.comparing import compare
-    from gpucp.analysis.findings.backtracking import backtrack
-    from gpucp.analysis.findings.scoring import anomalies
-    from gpucp.analysis.matching import factor_match_score
     from gpucp.analysis.ranks.choosing import choose_rank
-    from gpucp.analysis.report.page import write_report
+    from gpucp.model.matching import factor_match_score
+    from gpucp.report.page import write_report
 else:
 
     def __getattr__(name: str) -> object:
@@ -45,6 +46,9 @@ else:
     def __dir__() -> list[str]:
         return [*globals(), *_ANALYSES]
 
+
+# Stored pickles name these modules.
+sys.modules.update({f"gpucp.{name}": import_module(f"gpucp.base.{name}") for name in ("errors", "periods")})
 
 __version__ = "0.1.0"
 

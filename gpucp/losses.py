@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from gpucp.errors import InputError, real_number
+from gpucp.base import InputError, real_number
 
 __all__ = [
     "BernoulliLogit",

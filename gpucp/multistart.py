@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpucp.analysis.matching import factor_match_score
-from gpucp.coordinates import checked_shape
-from gpucp.errors import InputError, real_array, real_number, whole_number
+from gpucp.base import InputError, real_array, real_number, whole_number
 from gpucp.fitting.domains import check_domain
 from gpucp.losses import Poisson
 from gpucp.model import CPModel
+from gpucp.model.matching import factor_match_score
 from gpucp.tensor import SparseTensor, as_tensor
+from gpucp.tensor.coordinates import checked_shape
 
 __all__ = ["planted_poisson", "similarity_rate", "success_rate"]
 

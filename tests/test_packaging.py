@@ -24,7 +24,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     assert str(tmp_path) in out and "on cpu" in out and "Component 9" in out
     page = (tmp_path / "site/flights-report.html").read_text("utf-8")
     assert all(part in page for part in ("JetBlue", "addEventListener", "@media print"))
-    templates = [Path(root, "analysis/report/templates") for root in (tmp_path / "site/gpucp", *gpucp.__path__)]
+    templates = [Path(root, "report/templates") for root in (tmp_path / "site/gpucp", *gpucp.__path__)]
     assert {path.name for path in templates[0].iterdir()} == {path.name for path in templates[1].iterdir()}
 
 

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from html import escape
 
-from gpucp.errors import printable
+from gpucp.base import printable
 
 Rows = Sequence[Sequence[str]]
 

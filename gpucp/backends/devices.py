@@ -11,13 +11,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpucp.backends.cuda import access as cuda
-from gpucp.backends.cuda.cards import gpu_present
-from gpucp.backends.protocol import Kernels
-from gpucp.backends.reference import NumpyKernels
-from gpucp.errors import InputError, warn
+from gpucp.backends.cuda import activation as cuda
+from gpucp.backends.cuda.discovery import gpu_present
+from gpucp.backends.protocols import Kernels
+from gpucp.backends.reference.kernels import NumpyKernels
+from gpucp.base import InputError, traced, warn
 from gpucp.tensor import SparseTensor
-from gpucp.tracing import traced
 
 Outcome = TypeVar("Outcome")
 

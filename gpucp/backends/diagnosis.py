@@ -8,7 +8,9 @@ from functools import partial
 import numpy as np
 
 from gpucp.backends import devices
-from gpucp.backends.cuda import access, cards, offline
+from gpucp.backends.cuda import activation as access
+from gpucp.backends.cuda import discovery as cards
+from gpucp.backends.cuda import offline
 from gpucp.backends.selfcheck import Deviation, compare_with_reference
 
 Cases = Sequence[tuple[int, str]]  # Rank and precision.

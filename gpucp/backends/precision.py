@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucp.backends.protocol import Array
+from gpucp.backends.protocols import Array
 from gpucp.tensor import SparseTensor
 
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucp.backends.protocol import Array, Kernels
-from gpucp.backends.reference import NumpyKernels
-from gpucp.backends.sampler import EXTRAPOLATE, Descent, Gradient, Mirroring, MirrorMemory, MirrorPlan, Moments
-from gpucp.backends.strata import AS_ZERO, LEAVE_OUT, make_strata, random_keys
+from gpucp.backends.protocols import Array, Kernels
+from gpucp.backends.reference.kernels import NumpyKernels
+from gpucp.backends.sampling.sampler import EXTRAPOLATE, Descent, Gradient, Mirroring, MirrorMemory, MirrorPlan, Moments
+from gpucp.backends.sampling.strata import AS_ZERO, LEAVE_OUT, make_strata
+from gpucp.base.hashing import random_keys
 from gpucp.losses import Beta, Gamma, Poisson
 from gpucp.tensor import SparseTensor
 

@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from gpucp import load_model
-from gpucp.analysis.findings.backtracking import MIN_SHARE, traced_with_facts
-from gpucp.analysis.findings.remarks import counted
+from gpucp.analysis.anomalies.diagnostics import counted
+from gpucp.analysis.attribution.backtracking import MIN_SHARE, traced_with_facts
 from gpucp.cli import findings
 
 SUMMARY = "List the cells, or the rows of the source table, that a component explains."

@@ -6,10 +6,10 @@ from dataclasses import fields
 from functools import partial
 
 from gpucp import InputError, SparseTensor, event_summary, from_events, write_tensor
+from gpucp.base import printable, shape_text
 from gpucp.cli.options import add_dialect_options, typed_text
 from gpucp.cli.output import complain, print_json
 from gpucp.cli.saving import check_output, saving
-from gpucp.errors import printable, shape_text
 from gpucp.io.events.building import TableWarning
 from gpucp.io.events.options import MISSING, REDUCTIONS, Dialect
 from gpucp.io.events.summary import doubts

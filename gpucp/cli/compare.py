@@ -7,9 +7,9 @@ from gpucp import compare, load_model
 from gpucp.analysis.comparison.comparing import MIN_SCORE, THRESHOLD, TOP
 from gpucp.analysis.comparison.components import Summary
 from gpucp.analysis.comparison.result import Comparison
+from gpucp.base import printable
+from gpucp.base.labels import label_text
 from gpucp.cli.output import print_json
-from gpucp.errors import printable
-from gpucp.labels import label_text
 
 SUMMARY = "Pair the components of two models, and list what only one of them found."
 

@@ -6,9 +6,9 @@ from importlib.resources import as_file, files
 from pathlib import Path
 
 from gpucp import CPModel, InputError, Result, SparseTensor, decompose, read_tensor, write_report, write_tensor
+from gpucp.base import printable
 from gpucp.cli.output import complain, exit_status, print_result, result_facts
 from gpucp.cli.saving import check_output, saving
-from gpucp.errors import printable
 from gpucp.io.paths import as_path
 
 SUMMARY = "Find the patterns in a year of flights from New York. Needs no download."

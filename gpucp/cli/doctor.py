@@ -10,10 +10,10 @@ from typing import Any
 import gpucp
 from gpucp.backends import diagnosis
 from gpucp.backends.cuda import offline
-from gpucp.backends.cuda.cards import Unusable
+from gpucp.backends.cuda.discovery import Unusable
 from gpucp.backends.cuda.sources import variant_for
+from gpucp.base import InputError, printable, whole_number
 from gpucp.cli.output import print_json
-from gpucp.errors import InputError, printable, whole_number
 
 SUMMARY = "Show versions and devices, and check each usable device's kernels against the reference."
 

@@ -8,9 +8,9 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 import gpucp
+from gpucp.base import InputError
 from gpucp.cli.output import REPORTED, complain, failure
 from gpucp.cli.streams import checked_stdout
-from gpucp.errors import InputError
 
 _BROKEN_PIPE = 141
 _COMMANDS = ("demo", "build", "info", "convert", "fit", "report", "rank", "compare", "backtrack", "score", "doctor")

@@ -5,12 +5,13 @@ from typing import Any
 
 from gpucp import SparseTensor
 from gpucp.backends.devices import host_device
-from gpucp.errors import size_text, whole_number
-from gpucp.fitting import checks, limits
-from gpucp.fitting.gpu_needs import gpu_bytes
-from gpucp.fitting.memory import is_ample
-from gpucp.fitting.needs import Needs
-from gpucp.processes import Processes
+from gpucp.base import size_text, whole_number
+from gpucp.fitting import checks
+from gpucp.fitting.memory import limits
+from gpucp.fitting.memory.check import is_ample
+from gpucp.fitting.memory.estimate import Needs
+from gpucp.fitting.memory.gpu import gpu_bytes
+from gpucp.parallel import Processes
 from gpucp.solvers import Search
 
 

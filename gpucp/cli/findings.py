@@ -6,14 +6,14 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from gpucp import CPModel, InputError, read_tensor
-from gpucp.analysis.findings.inputs import TABLE_OPTIONS, holds_events
+from gpucp.analysis.inputs import TABLE_OPTIONS, holds_events
 from gpucp.analysis.printing import paragraph, short, text_table
+from gpucp.base import printable, whole_number
+from gpucp.base.labels import label_text
 from gpucp.cli.options import add_dialect_options, add_reading_options, reading_options, typed_text
 from gpucp.cli.output import complain, print_json
 from gpucp.cli.saving import check_output, saving
-from gpucp.errors import printable, whole_number
 from gpucp.io.paths import as_path, check_writable
-from gpucp.labels import label_text
 
 if TYPE_CHECKING:
     import polars as pl

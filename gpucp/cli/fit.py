@@ -8,19 +8,19 @@ from typing import Any
 
 from gpucp import InputError, Result, decompose, load_model, read_tensor
 from gpucp.backends.devices import DEVICES
+from gpucp.base import printable, whole_number
 from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import REPORTED, exit_status, failure, print_result, result_facts
 from gpucp.cli.saving import check_output, is_same_file, saving
-from gpucp.errors import printable, whole_number
 from gpucp.fitting.checks import METHODS
 from gpucp.fitting.decompose import MAX_ITER, TOL
 from gpucp.fitting.spreading import SPREADS, split
+from gpucp.io.partition import check_shared
 from gpucp.io.paths import PathLike, as_path, format_suffix
 from gpucp.io.request import Request
-from gpucp.io.shares import check_shared
 from gpucp.losses import COMPILED
-from gpucp.processes import Processes, joined, world
-from gpucp.processes.signals import deferred
+from gpucp.parallel import Processes, joined, world
+from gpucp.parallel.signals import deferred
 from gpucp.solvers import ALS, DGN, QNR
 
 SUMMARY = "Decompose a tensor file and save the model."

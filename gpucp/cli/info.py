@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from gpucp import CPModel, InputError, SparseTensor, event_summary
+from gpucp.base import printable, shape_text
+from gpucp.base.labels import label_text
 from gpucp.cli.estimate import memory_facts, memory_text
 from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import print_json
-from gpucp.errors import printable, shape_text
-from gpucp.fitting.checkpoints import checkpoint_facts
+from gpucp.fitting.checkpoint.file import checkpoint_facts
 from gpucp.io.any_file import read_tensor_or_model
 from gpucp.io.archive import archive_kind
 from gpucp.io.paths import as_path
-from gpucp.labels import label_text
-from gpucp.tensor import empty_slices, holds_counts
+from gpucp.tensor.sparse import empty_slices, holds_counts
 
 SUMMARY = "Describe a tensor, a model or a checkpoint, and estimate a fit's memory."
 
@@ -115,8 +115,8 @@ def _model_facts(model: CPModel) -> dict[str, Any]:
         "rank": model.rank,
         "loss": model.loss,
         "method": model.method,
-        "objective": model._final_objective(),
-        "estimated": model._estimated,
+        "objective": model._record.final_objective,
+        "estimated": model._record.estimated,
         "iterations": model.history[-1].iteration if model.history else None,
         "weights": model.weights.tolist(),
     }

@@ -6,8 +6,9 @@ from dataclasses import asdict
 from typing import Any
 
 from gpucp import Result
+from gpucp.base import InputError, printable
+from gpucp.base.errors import ProcessError
 from gpucp.cli.streams import OutputLost, tell
-from gpucp.errors import InputError, ProcessError, printable
 
 INTERRUPTED = 130
 REPORTED = InputError, MemoryError, ProcessError, KeyboardInterrupt  # In one line, with no traceback.

@@ -7,10 +7,10 @@ from typing import Any
 from gpucp import InputError, choose_rank, read_tensor
 from gpucp.analysis.ranks.choosing import STARTS, TOL
 from gpucp.analysis.ranks.result import RankChoice
+from gpucp.base import printable
 from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import print_result
 from gpucp.cli.saving import check_output, saving
-from gpucp.errors import printable
 from gpucp.io.paths import PathLike, as_path, writing
 
 SUMMARY = "Fit a tensor file at several ranks, and recommend one."

@@ -3,10 +3,10 @@
 import argparse
 
 from gpucp import load_model, read_tensor, write_report
+from gpucp.base import printable
 from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import print_json
 from gpucp.cli.saving import check_output
-from gpucp.errors import printable
 
 SUMMARY = "Write a model's components as one HTML page that works offline."
 

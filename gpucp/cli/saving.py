@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.kinds import file_kind
 from gpucp.io.paths import PathLike, as_path, check_writable, format_suffix
 

@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from gpucp import load_model
-from gpucp.analysis.findings.remarks import counted, unseen_sentences
-from gpucp.analysis.findings.scoring import LEVEL, ranked_with_facts
+from gpucp.analysis.anomalies.diagnostics import counted, unseen_sentences
+from gpucp.analysis.anomalies.scoring import LEVEL, ranked_with_facts
 from gpucp.analysis.printing import short
 from gpucp.cli import findings
 from gpucp.cli.options import typed_text

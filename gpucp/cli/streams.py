@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any, TextIO
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 
 
 class OutputLost(InputError):

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from gpucp.errors import InputError, OutOfMemory, shape_text, whole_number
-from gpucp.fitting import limits
+from gpucp.base import InputError, OutOfMemory, shape_text, whole_number
+from gpucp.base.labels import check_same_labels
 from gpucp.fitting.domains import check_domain
-from gpucp.labels import Labels
+from gpucp.fitting.memory import limits
 from gpucp.losses import Beta, Gaussian, Loss, Poisson, as_loss
 from gpucp.model import CPModel, from_peer
 from gpucp.solvers import ALS, GCPLBFGS, MU
 from gpucp.solvers.base import SOLVERS, Solver, named_solver
-from gpucp.tensor import SparseTensor, holds_counts
+from gpucp.tensor import SparseTensor
+from gpucp.tensor.sparse import holds_counts
 
 METHODS = ("auto", *SOLVERS)
 
@@ -108,18 +109,6 @@ def checked_model(name: str, model: object, tensor: SparseTensor, nonnegative: b
             if array.min() < 0:
                 raise InputError(f"{name} has a negative entry ({array.min():g}) in {what}, but must be nonnegative.")
     return copy
-
-
-def check_same_labels(name: str, labels: Labels, other_name: str, other_labels: Labels) -> None:
-    """In the modes where both have labels."""
-    for mode, (own, other) in enumerate(zip(labels, other_labels, strict=True)):
-        if isinstance(own, range) or isinstance(other, range):
-            continue
-        for index, (mine, theirs) in enumerate(zip(own, other, strict=True)):
-            if mine != theirs and str(mine) != str(theirs):
-                raise InputError(
-                    f"{name} has the label {mine!r} at index {index} of mode {mode}; {other_name} has {theirs!r}."
-                )
 
 
 def checked_init(init: object, tensor: SparseTensor, rank: int, nonnegative: bool) -> CPModel | None:

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from gpucp.backends.devices import host_device
 from gpucp.backends.distributed.placement import own_device
-from gpucp.errors import warn
-from gpucp.fitting import memory
-from gpucp.fitting.needs import Needs
+from gpucp.base import warn
+from gpucp.fitting.memory import check as memory
+from gpucp.fitting.memory.estimate import Needs
 from gpucp.fitting.workload import suits_gpu
-from gpucp.processes import Processes
+from gpucp.parallel import Processes
 
 
 def choose(candidates: Sequence[Needs], processes: Processes) -> Needs:

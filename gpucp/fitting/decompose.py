@@ -10,8 +10,7 @@ from numpy.typing import DTypeLike
 from gpucp.backends.devices import checked_device, host_device, open_kernels
 from gpucp.backends.distributed.placement import own_threads
 from gpucp.backends.distributed.splitting import SplitTensor
-from gpucp.dense import as_dense
-from gpucp.errors import InputError, real_number, whole_number
+from gpucp.base import InputError, real_number, traced, whole_number
 from gpucp.fitting import checks
 from gpucp.fitting.domains import check_reach, check_zeros
 from gpucp.fitting.job import Job
@@ -23,13 +22,13 @@ from gpucp.fitting.spreading import checked_spread, split
 from gpucp.io.paths import PathLike, as_path, check_writable
 from gpucp.losses import Loss, as_loss
 from gpucp.model import CPModel
-from gpucp.outline import Data, outline_of
-from gpucp.processes import Processes, joined
+from gpucp.objectives.sampled import DenseProblem
+from gpucp.parallel import Processes, joined
 from gpucp.solvers.base import Solver
 from gpucp.solvers.problem import Problem
-from gpucp.solvers.sampled_problem import DenseProblem
 from gpucp.tensor import as_tensor
-from gpucp.tracing import traced
+from gpucp.tensor.data import Data, outline_of
+from gpucp.tensor.dense import as_dense
 
 MAX_ITER, TOL = 1000, 1e-7
 

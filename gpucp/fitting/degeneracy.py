@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucp.backends.protocol import product
+from gpucp.backends.protocols import product
 from gpucp.fitting.result import STOP_REASONS
 from gpucp.fitting.runs import Run
-from gpucp.fitting.scaling import Matrix
 from gpucp.model import CPModel
+from gpucp.model.scaling import Matrix
 from gpucp.solvers.base import State
 from gpucp.solvers.problem import Problem
 

@@ -5,11 +5,12 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from gpucp.backends.cells import MOST_CELLS, visits_cells
-from gpucp.errors import InputError
+from gpucp.backends.dense.cells import MOST_CELLS, visits_cells
+from gpucp.base import InputError
 from gpucp.losses import Loss
-from gpucp.outline import Data, Outlined
-from gpucp.tensor import SparseTensor, first_zero
+from gpucp.tensor import SparseTensor
+from gpucp.tensor.data import Data, Outlined
+from gpucp.tensor.sparse import first_zero
 
 
 def check_domain(tensor: SparseTensor, loss: Loss) -> None:

@@ -8,37 +8,37 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from gpucp.backends.cells import visits_cells
+from gpucp.backends.dense.cells import visits_cells
 from gpucp.backends.devices import host_device, with_kernels
 from gpucp.backends.distributed.kernels import DistributedKernels
 from gpucp.backends.distributed.placement import sends_directly
 from gpucp.backends.distributed.splitting import SplitTensor
-from gpucp.backends.protocol import Kernels
-from gpucp.dense import DenseTensor
-from gpucp.errors import OutOfMemory, warn
-from gpucp.fitting import memory
-from gpucp.fitting.checkpoints import Checkpoint
+from gpucp.backends.protocols import Kernels
+from gpucp.base import OutOfMemory, warn
+from gpucp.fitting.checkpoint.file import Checkpoint
 from gpucp.fitting.choice import choose, taken_instead
 from gpucp.fitting.degeneracy import is_degenerate
-from gpucp.fitting.fingerprints import fingerprint
+from gpucp.fitting.initialization import Starts
 from gpucp.fitting.loop import Callback, Loop
-from gpucp.fitting.needs import Needs
+from gpucp.fitting.memory import check as memory
+from gpucp.fitting.memory.estimate import Needs
 from gpucp.fitting.progress import Progress
 from gpucp.fitting.result import Result
 from gpucp.fitting.runs import Run
 from gpucp.fitting.settings import Settings
 from gpucp.fitting.spreading import SpreadStarts
-from gpucp.fitting.starts import Starts
 from gpucp.fitting.stopping import Stopping
 from gpucp.fitting.verdicts import warn_of
 from gpucp.losses import Gaussian
-from gpucp.outline import Data, outline_of
-from gpucp.processes import Processes
+from gpucp.objectives.sampled import DenseProblem, EstimatedProblem
+from gpucp.parallel import Processes
 from gpucp.solvers.base import Solver
-from gpucp.solvers.epochs import Stochastic
 from gpucp.solvers.problem import Problem
-from gpucp.solvers.sampled_problem import DenseProblem, EstimatedProblem
 from gpucp.solvers.search.rounds import Search
+from gpucp.solvers.steps.epochs import Stochastic
+from gpucp.tensor.data import Data, outline_of
+from gpucp.tensor.dense import DenseTensor
+from gpucp.tensor.fingerprint import fingerprint
 
 
 @dataclass(kw_only=True)
@@ -167,8 +167,10 @@ class Job:
         stop_reason, best = loop.run(numbers), loop.best
         assert best is not None
         model = loop.starts.model(best.best)
-        model.method, model.history = loop.solver.name, tuple(best.history)
-        model._objective, model._estimated, model._stop_reason = best.objective, best.estimated, stop_reason
+        ending: dict[str, Any] = {"objective": best.objective, "estimated": best.estimated, "stop_reason": stop_reason}
+        model = model._with_record(
+            replace(model._record, method=loop.solver.name, history=tuple(best.history), **ending)
+        )
         result = Result(
             model=model,
             method=loop.solver.name,

@@ -6,18 +6,18 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 from gpucp.backends.compilation import working_seconds
-from gpucp.fitting.checkpoints import Checkpoint
+from gpucp.base import traced
+from gpucp.fitting.checkpoint.file import Checkpoint
+from gpucp.fitting.initialization import Starts
 from gpucp.fitting.progress import Progress
 from gpucp.fitting.remedies import Remedies, Remedy
 from gpucp.fitting.result import Iteration, StartOutcome
 from gpucp.fitting.runs import Position, Run
-from gpucp.fitting.starts import Starts
 from gpucp.fitting.stopping import ENDS_ALL_STARTS, Stopping
 from gpucp.fitting.verdicts import judged, settle_objective
 from gpucp.model import Record
 from gpucp.solvers.base import Solver, State
 from gpucp.solvers.problem import Problem
-from gpucp.tracing import traced
 
 Callback = Callable[[Iteration], object]
 Agreement = Callable[[str | None], str | None]  # From this process's reason to stop, to the one that it must act on.

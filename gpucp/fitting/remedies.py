@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucp.fitting.degeneracy import SUSPECT, is_degenerate, most_cancelling, overlaps_of
+from gpucp.fitting.initialization import Starts
 from gpucp.fitting.result import STOP_REASONS
 from gpucp.fitting.runs import Run
-from gpucp.fitting.starts import Starts
 from gpucp.fitting.verdicts import ROUNDING, is_stuck_at_zero
+from gpucp.fitting.zero_model import is_near_zero, on_largest_entries, warmed_up
 from gpucp.solvers.base import Solver, State
-from gpucp.solvers.points import normalised
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.ridge import with_ridge
-from gpucp.solvers.zero_model import is_near_zero, on_largest_entries, warmed_up
+from gpucp.solvers.steps.points import normalised
 
 # A start is too near the zero model if it changes the objective by less than this share. Samples see less.
 # Where the gradient can be followed it finds better optima than ALS does, so these are low.

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
-from gpucp.errors import shape_text
+from gpucp.base import hooks, shape_text
 from gpucp.model import CPModel, Record
 
 # Each reason to stop: whether it means convergence, and how it reads.
@@ -94,6 +95,4 @@ class Result:
         )
 
     def _repr_html_(self) -> str | None:
-        from gpucp.analysis.report.notebook import model_html  # That package is built on this one.
-
-        return model_html(self.model, repr(self))
+        return cast("str | None", hooks.model_html(self.model, repr(self)))

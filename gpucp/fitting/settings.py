@@ -11,8 +11,8 @@ from gpucp.fitting import checks
 from gpucp.fitting.domains import check_reach, check_zeros
 from gpucp.losses import Loss
 from gpucp.model import CPModel
-from gpucp.outline import Data, outline_of
 from gpucp.solvers.base import Solver
+from gpucp.tensor.data import Data, outline_of
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,15 +4,15 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 from gpucp.backends.distributed.splitting import SplitTensor, common_frame
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.fitting import checks
 from gpucp.fitting.result import Result
 from gpucp.fitting.stopping import ENDS_ALL_STARTS
-from gpucp.processes import Processes
+from gpucp.parallel import Processes
 from gpucp.tensor import SparseTensor
 
 if TYPE_CHECKING:
-    from gpucp.processes.mpi import MpiProcesses
+    from gpucp.parallel.mpi import MpiProcesses
 
 SPREADS = ("nonzeros", "starts")
 
@@ -53,6 +53,6 @@ class SpreadStarts:
         winner = min(ran, key=lambda number: ran[number][0])
         result: Result = self._processes.broadcast(own[0] if own and winner == self._processes.number else None, winner)
         reason = next((reason for reason in ENDS_ALL_STARTS if reason in reasons), result.stop_reason)
-        result.model._stop_reason = reason
+        model = result.model._with_record(replace(result.model._record, stop_reason=reason))
         starts = sorted((outcome for each in outcomes for outcome in each), key=lambda outcome: outcome.start)
-        return replace(result, starts=tuple(starts), stop_reason=reason, seconds=max(seconds))
+        return replace(result, model=model, starts=tuple(starts), stop_reason=reason, seconds=max(seconds))

@@ -1,14 +1,14 @@
 """What is said of a start that has ended: its model's own objective, and whether it has truly converged."""
 
-from gpucp.errors import warn
+from gpucp.base import warn
 from gpucp.fitting.degeneracy import is_degenerate
+from gpucp.fitting.initialization import Starts
 from gpucp.fitting.result import STOP_REASONS, Result
 from gpucp.fitting.runs import Run
-from gpucp.fitting.starts import Starts
 from gpucp.fitting.stopping import NEARLY_EXACT
-from gpucp.outline import outline_of
 from gpucp.solvers.base import Solver, State
 from gpucp.solvers.problem import Problem
+from gpucp.tensor.data import outline_of
 
 ROUNDING = 1e-13  # Of the zero model's objective: a smaller gain on it is none.
 DEGENERATE_WARNING = "The fit is degenerate"

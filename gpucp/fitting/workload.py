@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from gpucp.backends.cells import visits_cells
+from gpucp.backends.dense.cells import visits_cells
 from gpucp.backends.devices import default_threads
-from gpucp.errors import is_on_gpu
-from gpucp.fitting.needs import Needs
+from gpucp.base.interop import is_on_gpu
+from gpucp.fitting.memory.estimate import Needs
 from gpucp.solvers.base import Solver
 
 # Work is counted in entries of factor rows that are fetched. docs/cuda.md says how these figures were measured.

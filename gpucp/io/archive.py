@@ -11,11 +11,11 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
+from gpucp.base.labels import holds_periods
 from gpucp.io.compression import unpacked
 from gpucp.io.messages import damaged, wrong_kind
 from gpucp.io.paths import PathLike, reading, writing
-from gpucp.labels import holds_periods
 
 Content = TypeVar("Content")
 Arrays = Mapping[str, NDArray[Any]]

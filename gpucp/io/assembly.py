@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.coordinates import LONGEST_MODE, smallest_shape
-from gpucp.errors import InputError, warn
+from gpucp.base import InputError, warn
 from gpucp.io.messages import counted, naming
 from gpucp.io.request import Request
-from gpucp.tensor import SparseTensor, adopted, as_tensor
+from gpucp.tensor import SparseTensor, as_tensor
+from gpucp.tensor.coordinates import LONGEST_MODE, smallest_shape
+from gpucp.tensor.sparse import adopted
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.messages import quoted
 from gpucp.io.paths import reading
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from gpucp.errors import InputError, warn
+from gpucp.base import InputError, warn
 from gpucp.io.lines import Line, Lines, Piece
 from gpucp.io.messages import quoted
 

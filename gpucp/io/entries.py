@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.assembly import Entries
 from gpucp.io.lines import COMMENT, PADDING, Piece
 from gpucp.io.messages import counted, quoted

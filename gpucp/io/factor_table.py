@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from gpucp.io.forks import fork_safe
+from gpucp.base.forks import fork_safe
 from gpucp.io.paths import PathLike, writing
 from gpucp.io.spreadsheet import defused
 from gpucp.model import CPModel

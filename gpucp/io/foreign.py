@@ -6,17 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
+from gpucp.base.forks import in_fresh_interpreter, polars_is_lost, require_polars
 from gpucp.io.compression import on_disk, unpacked
-from gpucp.io.forks import in_fresh_interpreter, polars_is_lost, require_polars
 from gpucp.io.lines import MATRIX_MARKET, Lines
 from gpucp.io.npy import read_npy
+from gpucp.io.partition import own_part
 from gpucp.io.paths import reading
 from gpucp.io.request import Request
-from gpucp.io.shares import own_part
 from gpucp.io.text import pieces
 from gpucp.model import CPModel
-from gpucp.processes import Processes
+from gpucp.parallel import Processes
 from gpucp.tensor import SparseTensor
 
 Content = SparseTensor | CPModel

@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from gpucp.errors import warn
+from gpucp.base import warn
 from gpucp.io.assembly import Entries, Header, assemble
 from gpucp.io.delimiters import find_separator, take_names, with_decimal_points
 from gpucp.io.entries import Layout, read_entries
 from gpucp.io.lines import Line, Lines, Piece
+from gpucp.io.partition import own_body
 from gpucp.io.request import Request
-from gpucp.io.shares import own_body
 from gpucp.io.valueless import LastField
-from gpucp.processes import Processes
+from gpucp.parallel import Processes
 from gpucp.tensor import SparseTensor
 
 

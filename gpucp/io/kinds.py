@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.archive import archive_kind
 from gpucp.io.compression import unpacked
 from gpucp.io.foreign import binary_format

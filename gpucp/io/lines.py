@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn
 
-from gpucp.coordinates import LONGEST_MODE
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.messages import counted, quoted
+from gpucp.tensor.coordinates import LONGEST_MODE
 
 Piece = tuple[int, str]  # The number of its first line, and whole lines.
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.archive import DAMAGE
 from gpucp.io.matlab_elements import checked_files
 from gpucp.io.messages import damaged

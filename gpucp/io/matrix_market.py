@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpucp.errors import InputError, shape_text
+from gpucp.base import InputError, shape_text
 from gpucp.io.assembly import Entries, Header, assemble, check_count, from_array
 from gpucp.io.entries import Layout, read_entries, read_values
 from gpucp.io.lines import Line, Lines

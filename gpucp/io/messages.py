@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 
 
 def quoted(text: str) -> str:

@@ -1,25 +1,21 @@
 """Model files: choosing the format, and our own."""
 
-from dataclasses import astuple
+from dataclasses import astuple, fields
 from typing import Any, cast
 
+from gpucp.base.labels import labels_from_json, labels_to_json
 from gpucp.io.archive import Arrays, archive_kind, is_bare_model, read_archive, write_archive
 from gpucp.io.foreign import read_foreign
 from gpucp.io.paths import PathLike
 from gpucp.io.request import checked_request
-from gpucp.labels import labels_from_json, labels_to_json
-from gpucp.model import CPModel, Record
+from gpucp.model import CPModel, FitRecord, Record
 
 
 def save_model(model: CPModel, path: PathLike) -> None:
     sound = model._checked_copy()  # What couldn't be loaded again must not replace a good file.
     header = {
         "loss": sound.loss,
-        "method": model.method,
-        "objective": model._objective,
-        "estimated": model._estimated,
-        "stop_reason": model._stop_reason,
-        "recipe": model._recipe,
+        **vars(sound._record),
         "mode_names": sound.mode_names,
         "labels": labels_to_json(sound.labels),
         "history": [astuple(record) for record in model.history],
@@ -52,7 +48,6 @@ def _build(header: dict[str, Any], arrays: Arrays) -> CPModel:
         labels=labels_from_json(header["labels"]),
         mode_names=header["mode_names"],
     )
-    model.method, model.history = header["method"], tuple(Record(*record) for record in header["history"])
-    model._objective, model._stop_reason = header.get("objective"), header.get("stop_reason")
-    model._estimated, model._recipe = header.get("estimated", False), header.get("recipe")
-    return model
+    known = {field.name: header[field.name] for field in fields(FitRecord) if field.name in header}
+    known["history"] = tuple(Record(*own) for own in header["history"])
+    return model._with_record(FitRecord(**known))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.archive import DAMAGE
 from gpucp.io.assembly import from_array
 from gpucp.io.messages import damaged

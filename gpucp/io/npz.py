@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.archive import DAMAGE, is_ours
 from gpucp.io.messages import damaged, naming, quoted
 from gpucp.io.request import Request

@@ -8,7 +8,7 @@ from io import BufferedReader
 from pathlib import Path
 from typing import BinaryIO
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.drafts import Draft, draft_of, remove_abandoned
 
 PathLike = str | os.PathLike[str]

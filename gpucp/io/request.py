@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from gpucp.coordinates import checked_shape
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.messages import wrong_kind
 from gpucp.io.paths import PathLike, as_path
-from gpucp.processes import Processes
+from gpucp.parallel import Processes
+from gpucp.tensor.coordinates import checked_shape
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import re
 
 import polars as pl
 
-from gpucp.io.forks import require_polars
+from gpucp.base.forks import require_polars
 from gpucp.io.paths import PathLike, writing
 
 # Where a spreadsheet could start a cell that is a formula. One that parts cells at semicolons or tabs pays no heed to

@@ -5,14 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
+from gpucp.base.labels import labels_from_json, labels_to_json
 from gpucp.io.archive import Arrays, archive_kind, read_archive, write_archive
 from gpucp.io.foreign import read_foreign
+from gpucp.io.partition import check_shared, own_columns
 from gpucp.io.paths import PathLike, as_path, format_suffix
 from gpucp.io.request import checked_request
-from gpucp.io.shares import check_shared, own_columns
-from gpucp.labels import labels_from_json, labels_to_json
-from gpucp.processes import Processes, joined
+from gpucp.parallel import Processes, joined
 from gpucp.tensor import SparseTensor, as_tensor
 
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.compression import DamagedData, unpacked
 from gpucp.io.paths import reading
 

@@ -13,15 +13,15 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from gpucp.coordinates import smallest_shape
-from gpucp.errors import InputError, printable
+from gpucp.base import InputError, printable
+from gpucp.base.forks import fork_safe
 from gpucp.io.compression import library
-from gpucp.io.forks import fork_safe
 from gpucp.io.lines import HIGHEST_ORDER
 from gpucp.io.paths import PathLike, as_path, writing
 from gpucp.io.toolbox import BASE_WORDS
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
+from gpucp.tensor.coordinates import smallest_shape
 
 _NUMBERS_PER_WRITE = 2**22
 

@@ -6,7 +6,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.errors import shape_text, warn
+from gpucp.base import shape_text, warn
 from gpucp.io.assembly import Header, from_array
 from gpucp.io.entries import Values, read_values
 from gpucp.io.frostt import read_declared

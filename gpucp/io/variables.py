@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.coordinates import checked_shape
-from gpucp.errors import InputError, real_array, shape_text, warn
+from gpucp.base import InputError, real_array, shape_text, warn
 from gpucp.io.assembly import Entries, Header, assemble, from_array
 from gpucp.io.lines import HIGHEST_ORDER
 from gpucp.io.messages import naming, quoted
 from gpucp.io.request import Request
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
+from gpucp.tensor.coordinates import checked_shape
 
 Fields = dict[str, Any]
 

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from gpucp.backends.protocol import Array, product
-from gpucp.errors import real_number
+from gpucp.backends.protocols import Array, product
+from gpucp.base import real_number
 from gpucp.losses import Gaussian
 from gpucp.solvers.base import Solver, State
-from gpucp.solvers.normal_equations import improve_nonnegative, normal_solver
 from gpucp.solvers.problem import Problem, gram_of
+from gpucp.solvers.steps.normal_equations import improve_nonnegative, normal_solver
 
 _RowSolver = Callable[[Array, Array], Array]  # From rows of the MTTKRP and of the present factor to those of the next.
 

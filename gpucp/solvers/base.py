@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from gpucp.backends.protocol import Array
-from gpucp.errors import InputError
+from gpucp.backends.protocols import Array
+from gpucp.base import InputError
 from gpucp.losses import Loss
 from gpucp.solvers.problem import Problem
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucp.backends.protocol import Array
-from gpucp.errors import InputError, real_number, whole_number
+from gpucp.backends.protocols import Array
+from gpucp.base import InputError, real_number, whole_number
+from gpucp.objectives.squares_matrix import SquaresMatrix
 from gpucp.solvers.als import LeastSquaresSolver
 from gpucp.solvers.base import State
-from gpucp.solvers.bounds import split_at_bounds
-from gpucp.solvers.cg import conjugate_gradients, plus_diagonal
-from gpucp.solvers.line_search import search_line
-from gpucp.solvers.points import Point, balanced, evaluate, model_fields
 from gpucp.solvers.problem import Problem
-from gpucp.solvers.squares import SquaresMatrix
+from gpucp.solvers.steps.bounds import split_at_bounds
+from gpucp.solvers.steps.cg import conjugate_gradients, plus_diagonal
+from gpucp.solvers.steps.line_search import search_line
+from gpucp.solvers.steps.points import Point, balanced, evaluate, model_fields
 
 _FIRST_DAMPING, _MOST_DAMPING = 1e-3, 1e6  # Of a typical entry of the diagonal.
 _LEAST_DAMPING = 1e-10  # Of each entry of the diagonal: JᵀJ itself is singular.

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from gpucp.errors import whole_number
+from gpucp.base import whole_number
 from gpucp.solvers.base import Solver, State
-from gpucp.solvers.curvature import Curvature
-from gpucp.solvers.lbfgs import two_loop
-from gpucp.solvers.path_search import search_path
-from gpucp.solvers.points import balanced, evaluate, model_fields, movable
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.qnr import QuasiNewtonState, after_step
+from gpucp.solvers.steps.curvature import Curvature
+from gpucp.solvers.steps.lbfgs import two_loop
+from gpucp.solvers.steps.path_search import search_path
+from gpucp.solvers.steps.points import balanced, evaluate, model_fields, movable
 
 
 @dataclass(frozen=True)

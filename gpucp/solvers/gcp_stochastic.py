@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.protocol import Array, unstack
-from gpucp.backends.sampler import TINY, Descent, Gradient, Moments
-from gpucp.backends.strata import AS_ZERO, LEAVE_OUT, LOOK_UP, make_strata
-from gpucp.dense import DenseTensor
-from gpucp.errors import InputError, real_number, whole_number
+from gpucp.backends.protocols import Array, unstack
+from gpucp.backends.sampling.sampler import TINY, Descent, Gradient, Moments
+from gpucp.backends.sampling.strata import AS_ZERO, LEAVE_OUT, LOOK_UP, make_strata
+from gpucp.base import InputError, real_number, whole_number
 from gpucp.losses import Poisson
-from gpucp.solvers.epochs import EpochState, Stochastic
-from gpucp.solvers.points import only_free
 from gpucp.solvers.problem import Problem
+from gpucp.solvers.steps.epochs import EpochState, Stochastic
+from gpucp.solvers.steps.points import only_free
+from gpucp.tensor.dense import DenseTensor
 
 _OVERLAPS = {"uniform": LOOK_UP, "stratified": LEAVE_OUT, "semi-stratified": AS_ZERO}
 _FEWEST_SAMPLES = 1000

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucp.backends.protocol import Array
-from gpucp.errors import real_number, whole_number
+from gpucp.backends.protocols import Array
+from gpucp.base import real_number, whole_number
 from gpucp.solvers.base import Solver, State
-from gpucp.solvers.bounds import stepped
-from gpucp.solvers.cg import conjugate_gradients
-from gpucp.solvers.curvature import Curvature
-from gpucp.solvers.path_search import search_path
-from gpucp.solvers.points import Point, balanced, evaluate, model_fields, movable
 from gpucp.solvers.problem import Problem
+from gpucp.solvers.steps.bounds import stepped
+from gpucp.solvers.steps.cg import conjugate_gradients
+from gpucp.solvers.steps.curvature import Curvature
+from gpucp.solvers.steps.path_search import search_path
+from gpucp.solvers.steps.points import Point, balanced, evaluate, model_fields, movable
 
 _SHRINKINGS = 25
 _ACCEPTED = 1e-4  # Of the decrease that the model forecasts.

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucp.backends.strata import random_key
-from gpucp.errors import InputError, whole_number
+from gpucp.base import InputError, whole_number
+from gpucp.base.hashing import random_key
 from gpucp.losses import Loss
 from gpucp.solvers.base import Solver, State, named_solver
-from gpucp.solvers.points import normalised
 from gpucp.solvers.problem import Problem
+from gpucp.solvers.steps.points import normalised
 
 _SECOND_ITER = 50  # In any cycle but the last.
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.protocol import Array
-from gpucp.backends.sampler import EXTRAPOLATE, Mirroring, MirrorMemory, MirrorPlan
-from gpucp.backends.strata import LEAVE_OUT, LOOK_UP, Strata, make_strata
-from gpucp.dense import DenseTensor
-from gpucp.errors import InputError, real_number, whole_number
+from gpucp.backends.protocols import Array
+from gpucp.backends.sampling.sampler import EXTRAPOLATE, Mirroring, MirrorMemory, MirrorPlan
+from gpucp.backends.sampling.strata import LEAVE_OUT, LOOK_UP, Strata, make_strata
+from gpucp.base import InputError, real_number, whole_number
 from gpucp.losses import Beta, Gamma, Gaussian, Loss, Poisson
-from gpucp.solvers.epochs import FLOOR_SHARE, EpochState, Stochastic
 from gpucp.solvers.problem import Problem
+from gpucp.solvers.steps.epochs import FLOOR_SHARE, EpochState, Stochastic
+from gpucp.tensor.dense import DenseTensor
 
 _BETAS: dict[Loss, float] = {Gamma(): 0.0, Poisson(): 1.0, Gaussian(): 2.0}
 _POWERS = {"log": 0.0, "entropy": 1.0}

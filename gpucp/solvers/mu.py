@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucp.backends.protocol import Array, Factors
-from gpucp.errors import real_number, whole_number
+from gpucp.backends.protocols import Array, Factors
+from gpucp.base import real_number, traced, whole_number
 from gpucp.losses import Poisson
 from gpucp.solvers.base import Solver, State
 from gpucp.solvers.problem import Problem
-from gpucp.tracing import traced
 
 # The customary values suit counts in modes of up to this length. A longer mode has smaller entries.
 _CUSTOMARY_LENGTH = 100

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from gpucp.backends.protocol import Array, RowProblems
-from gpucp.errors import real_number
+from gpucp.backends.protocols import Array, RowProblems
+from gpucp.base import real_number
 from gpucp.solvers.problem import Problem
-from gpucp.solvers.row_descent import Directions, Rows, RowSolver
+from gpucp.solvers.steps.row_descent import Directions, Rows, RowSolver
 
 HESSIAN_ENTRIES = 2**21  # Held at one time.
 

@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass
 
-from gpucp.backends.protocol import Array, unstack
-from gpucp.errors import real_number, whole_number
+from gpucp.backends.protocols import Array, unstack
+from gpucp.base import real_number, traced, whole_number
 from gpucp.losses import Poisson
 from gpucp.solvers.base import Solver, State
-from gpucp.solvers.points import Point, balanced, evaluate, model_fields, movable
 from gpucp.solvers.problem import Problem
-from gpucp.solvers.quadratic_model import QuadraticModel
-from gpucp.tracing import traced
+from gpucp.solvers.steps.points import Point, balanced, evaluate, model_fields, movable
+from gpucp.solvers.steps.quadratic_model import QuadraticModel
 
 _KAPPA = 1e-5  # Of the mode's mean entry at the start.
 _SMALLEST_KAPPA_SHARE = 1e-2

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from gpucp.backends.protocol import Array, RowProblems
-from gpucp.errors import whole_number
-from gpucp.solvers.lbfgs import Pair, remember, secant, two_loop
+from gpucp.backends.protocols import Array, RowProblems
+from gpucp.base import whole_number
 from gpucp.solvers.problem import Problem
-from gpucp.solvers.row_descent import Directions, Rows, RowSolver, row_dot
+from gpucp.solvers.steps.lbfgs import Pair, remember, secant, two_loop
+from gpucp.solvers.steps.row_descent import Directions, Rows, RowSolver, row_dot
 
 _LEAST_SCALE = 1e-3  # Of the row's mean, for an entry that ought to grow: a zero must be able to move.
 

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.cells import visits_cells
+from gpucp.backends.dense.cells import visits_cells
+from gpucp.backends.dense.residuals import Residuals
 from gpucp.backends.distributed.kernels import DistributedKernels
 from gpucp.backends.precision import narrowed
-from gpucp.backends.protocol import Array, Factors, Kernels, Scalar, product
-from gpucp.backends.residuals import Residuals
-from gpucp.backends.sampler import Sampler
-from gpucp.dense import DenseTensor
+from gpucp.backends.protocols import Array, Factors, Kernels, Scalar, product
+from gpucp.backends.sampling.sampler import Sampler
+from gpucp.base import traced
 from gpucp.losses import Custom, Gaussian, Loss
-from gpucp.outline import Data, Outlined, outline_of
-from gpucp.tensor import occupied_rows
-from gpucp.tracing import traced
+from gpucp.tensor.data import Data, Outlined, outline_of
+from gpucp.tensor.dense import DenseTensor
+from gpucp.tensor.sparse import occupied_rows
 
 if TYPE_CHECKING:
     from gpucp.solvers.base import State

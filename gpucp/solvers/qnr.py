@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
-from gpucp.backends.protocol import Array
-from gpucp.errors import whole_number
+from gpucp.backends.protocols import Array
+from gpucp.base import whole_number
+from gpucp.objectives.squares_matrix import SquaresMatrix
 from gpucp.solvers.als import LeastSquaresSolver
 from gpucp.solvers.base import State
-from gpucp.solvers.bounds import split_at_bounds
-from gpucp.solvers.lbfgs import Pair, remember, secant, two_loop
-from gpucp.solvers.line_search import search_line
-from gpucp.solvers.points import Point, balanced, evaluate, model_fields
 from gpucp.solvers.problem import Problem
-from gpucp.solvers.squares import SquaresMatrix
+from gpucp.solvers.steps.bounds import split_at_bounds
+from gpucp.solvers.steps.lbfgs import Pair, remember, secant, two_loop
+from gpucp.solvers.steps.line_search import search_line
+from gpucp.solvers.steps.points import Point, balanced, evaluate, model_fields
 
 _REGULARISATION = 0.1  # Of the first guess. Without it, near-equal components get huge steps in opposite directions.
 _LOCAL = 0.25

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from gpucp.backends.protocol import Array, Factors
-from gpucp.backends.strata import random_key
-from gpucp.errors import InputError, real_number, whole_number
+from gpucp.backends.protocols import Array, Factors
+from gpucp.base import InputError, real_number, whole_number
+from gpucp.base.hashing import random_key
 from gpucp.solvers.mu import MU, MUState, Watch
 from gpucp.solvers.problem import Problem
-from gpucp.solvers.unfoldings import RankWatch
+from gpucp.solvers.steps.unfoldings import RankWatch
 
 
 class _RankDropped(Exception):

@@ -17,7 +17,9 @@ import pytest
 
 import gpucp
 from gpucp.backends import compilation
-from gpucp.backends.cpu import compiling, library, pieces
+from gpucp.backends.cpu import chunked as pieces
+from gpucp.backends.cpu import compiling
+from gpucp.backends.cpu import signatures as library
 from gpucp.backends.cpu.grouping import group_modes
 from gpucp.backends.cpu.kernels import CpuKernels
 from gpucp.backends.cpu.threads import run_together
@@ -130,7 +132,7 @@ def test_the_cache_is_used_and_follows_changes_to_helpers(install):
 
 EVERY_KERNEL = """
 import sys, numpy as np, gpucp
-from gpucp.backends.cpu.library import Library, library
+from gpucp.backends.cpu.signatures import Library, library
 counts = np.random.default_rng(0).poisson(0.7, (6, 5, 4))
 for method in "als dgn mu popt pdnr ggn gcp-adam mirror".split():
     print(gpucp.decompose(counts, 2, method=method, device="cpu", threads=1, seed=0, max_iter=2).objective.hex())

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpucp import SparseTensor, as_tensor
-from gpucp.backends import reference
 from gpucp.backends.cpu.kernels import CpuKernels
 from gpucp.backends.cpu.layout import Plan
 from gpucp.backends.devices import open_kernels
-from gpucp.backends.protocol import unstack
+from gpucp.backends.protocols import unstack
+from gpucp.backends.reference import kernels as reference
 from tests import dense
 
 # Small tensors would get one thread, one block and no tables, so the CPU's other routes are forced.

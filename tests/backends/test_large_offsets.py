@@ -11,7 +11,7 @@ from gpucp import InputError
 from gpucp.backends.cpu import layout
 from gpucp.backends.cpu.kernels import CpuKernels
 from gpucp.backends.devices import open_kernels
-from gpucp.backends.reference import NumpyKernels
+from gpucp.backends.reference.kernels import NumpyKernels
 from tests import dense
 
 FAR = 2**31 + 2**20

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from gpucp import SparseTensor, as_tensor, losses
 from gpucp.backends.cpu import sampler as cpu_sampler
 from gpucp.backends.devices import open_kernels
-from gpucp.backends.protocol import unstack
-from gpucp.backends.sampler import EXTRAPOLATE, Descent, Gradient, Mirroring, MirrorMemory, MirrorPlan, Moments
-from gpucp.backends.strata import AS_ZERO, LEAVE_OUT, LOOK_UP, make_strata, random_keys
-from gpucp.dense import DenseTensor
+from gpucp.backends.protocols import unstack
+from gpucp.backends.sampling.sampler import EXTRAPOLATE, Descent, Gradient, Mirroring, MirrorMemory, MirrorPlan, Moments
+from gpucp.backends.sampling.strata import AS_ZERO, LEAVE_OUT, LOOK_UP, make_strata
+from gpucp.base.hashing import random_keys
+from gpucp.tensor.dense import DenseTensor
 from tests import dense
 
 X = dense.random_counts((5, 4, 6), 0.3)

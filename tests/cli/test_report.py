@@ -5,7 +5,7 @@ import pytest
 
 import gpucp
 from gpucp.cli import main
-from tests.analysis.report.examples import facts, flows, parsed
+from tests.report.examples import facts, flows, parsed
 
 
 @pytest.fixture(autouse=True)

@@ -200,4 +200,4 @@ def test_a_command_imports_no_other(pytestconfig):
     program = "import sys; from gpucp.cli import main; main(['build']); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", program], cwd=pytestconfig.rootpath, capture_output=True, text=True)
     assert "gpucp build --help" in done.stderr
-    assert {"gpucp.cli.build", "gpucp.cli.fit", "gpucp.analysis.report"} & {*done.stdout.split()} == {"gpucp.cli.build"}
+    assert {"gpucp.cli.build", "gpucp.cli.fit", "gpucp.report"} & {*done.stdout.split()} == {"gpucp.cli.build"}

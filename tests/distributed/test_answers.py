@@ -9,10 +9,10 @@ from gpucp.backends.devices import open_kernels
 from gpucp.backends.distributed import splitting
 from gpucp.backends.distributed.kernels import DistributedKernels
 from gpucp.backends.distributed.rows import OwnHessians
-from gpucp.backends.sampler import Gradient
-from gpucp.backends.strata import LEAVE_OUT, make_strata
+from gpucp.backends.sampling.sampler import Gradient
+from gpucp.backends.sampling.strata import LEAVE_OUT, make_strata
 from gpucp.fitting.spreading import split
-from gpucp.processes import joined
+from gpucp.parallel import joined
 from tests import dense
 from tests.backends.test_kernels import check_every_kernel
 from tests.mpi import dealt, on_processes
@@ -61,7 +61,7 @@ def test_a_process_that_gets_no_slab_takes_part_all_the_same(comm, _):
 
 @on_processes(3)
 def test_every_kernel_against_its_dense_formula(comm, _):
-    from gpucp.processes import mpi
+    from gpucp.parallel import mpi
 
     splitting.ROUND, mpi.MOST_ENTRIES = 7, 11  # So that everything travels in pieces.
 

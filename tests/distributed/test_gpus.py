@@ -9,7 +9,7 @@ from gpucp import decompose, solvers
 from gpucp.backends.devices import default_threads
 from gpucp.backends.distributed import placement
 from gpucp.fitting import choice
-from gpucp.processes import joined
+from gpucp.parallel import joined
 from tests import dense, simulated_gpu
 from tests.mpi import dealt, on_processes
 from tests.simulated_gpu import algebra

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from gpucp import InputError, SparseTensor, decompose, losses
-from gpucp.backends.reference import NumpyKernels
-from gpucp.processes import joined
+from gpucp.backends.reference.kernels import NumpyKernels
+from gpucp.parallel import joined
 from tests import dense
 from tests.mpi import dealt, finished, on_processes
 
@@ -171,7 +171,7 @@ def test_an_error_in_the_middle_of_an_exchange_aborts_the_job():
     script = """
 import signal, time
 from mpi4py import MPI
-from gpucp.processes import joined
+from gpucp.parallel import joined
 signal.signal(signal.SIGALRM, lambda *_: 1 / 0)
 with joined(MPI.COMM_WORLD) as processes:
     time.sleep(2) if processes.number else signal.setitimer(signal.ITIMER_REAL, 0.3)

@@ -14,9 +14,10 @@ from hypothesis import strategies as st
 import gpucp
 from gpucp import InputError, decompose, losses, solvers
 from gpucp.cli import main
-from gpucp.fitting import memory, packing
-from gpucp.fitting.fingerprints import fingerprint
+from gpucp.fitting.checkpoint import codec as packing
+from gpucp.fitting.memory import check as memory
 from gpucp.solvers.base import SOLVERS, State
+from gpucp.tensor.fingerprint import fingerprint
 from tests import dense
 
 FILES = Path(__file__).parents[1] / "files"
@@ -268,7 +269,7 @@ def test_sigterm_saves_and_then_ends_the_program(tmp_path, capsys):
 
 
 def test_a_tensor_has_one_fingerprint_in_any_form():
-    from gpucp.dense import DenseTensor
+    from gpucp.tensor.dense import DenseTensor
 
     wide = np.random.default_rng(0).integers(3, size=(3, 1100, 1000), dtype=np.int8)
     assert fingerprint(DenseTensor(wide)) == fingerprint(gpucp.as_tensor(wide))

@@ -11,7 +11,7 @@ import threadpoolctl
 
 import gpucp
 from gpucp import CPModel, InputError, decompose
-from gpucp.backends import reference
+from gpucp.backends.reference import kernels as reference
 from gpucp.solvers import MU
 from tests import dense
 

@@ -9,9 +9,9 @@ import pytest
 
 import gpucp
 from gpucp import decompose
-from gpucp.analysis.report.overview import method_facts
-from gpucp.analysis.report.view import View
 from gpucp.fitting.degeneracy import most_cancelling
+from gpucp.report.overview import method_facts
+from gpucp.report.view import View
 from tests import dense
 
 FILES = Path(__file__).parents[1] / "files"

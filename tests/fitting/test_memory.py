@@ -8,9 +8,11 @@ import pytest
 import gpucp
 from gpucp import InputError, decompose, solvers
 from gpucp.cli import main
-from gpucp.fitting import checks, limits, memory
-from gpucp.fitting.needs import Needs
-from gpucp.solvers import appetite
+from gpucp.fitting import checks
+from gpucp.fitting.memory import check as memory
+from gpucp.fitting.memory import limits
+from gpucp.fitting.memory.estimate import Needs
+from gpucp.solvers import footprint as appetite
 from gpucp.solvers.base import SOLVERS
 from tests.mpi import on_processes
 

@@ -83,7 +83,7 @@ import polars as pl
 frame = pl.DataFrame({{"a": [2, 1]}})
 {use}
 def work():
-    from gpucp.io.forks import fork_safe
+    from gpucp.base.forks import fork_safe
     from gpucp.io.spreadsheet import write_frame
     said = []
     for call in (lambda: write_frame(frame, "f.csv"), lambda: fork_safe(len)(frame)):

@@ -4,8 +4,8 @@ import pyttb
 import scipy.optimize
 
 import gpucp
-from gpucp.backends.reference import NumpyKernels
-from gpucp.solvers.normal_equations import improve_nonnegative, normal_solver
+from gpucp.backends.reference.kernels import NumpyKernels
+from gpucp.solvers.steps.normal_equations import improve_nonnegative, normal_solver
 from tests import dense
 
 

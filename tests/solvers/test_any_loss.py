@@ -5,9 +5,9 @@ import scipy.optimize
 import gpucp
 from gpucp import InputError, decompose, losses
 from gpucp.backends.host import HostKernels
-from gpucp.backends.protocol import unstack
-from gpucp.solvers.curvature import Curvature
-from gpucp.solvers.points import evaluate
+from gpucp.backends.protocols import unstack
+from gpucp.solvers.steps.curvature import Curvature
+from gpucp.solvers.steps.points import evaluate
 from tests import dense
 
 every_loss = pytest.mark.parametrize("loss", dense.LOSSES, ids=lambda loss: loss.label)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import gpucp
-from gpucp.backends.reference import NumpyKernels
-from gpucp.solvers.cg import conjugate_gradients
+from gpucp.backends.reference.kernels import NumpyKernels
 from gpucp.solvers.problem import Problem
+from gpucp.solvers.steps.cg import conjugate_gradients
 
 
 def solve(matrix, rhs, free, tol=1e-12, max_steps=50, sync_interval=1, radius=None):

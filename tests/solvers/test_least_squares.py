@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpucp
-from gpucp.backends.protocol import unstack
+from gpucp.backends.protocols import unstack
+from gpucp.objectives.squares_matrix import SquaresMatrix
 from gpucp.solvers import ALS, DGN, QNR
-from gpucp.solvers.line_search import line_polynomial, search_line
-from gpucp.solvers.points import evaluate
-from gpucp.solvers.squares import SquaresMatrix
+from gpucp.solvers.steps.line_search import line_polynomial, search_line
+from gpucp.solvers.steps.points import evaluate
 from tests import dense
 
 shapes = st.lists(st.integers(1, 5), min_size=2, max_size=5).map(tuple)

@@ -5,7 +5,7 @@ import pytest
 import pyttb
 
 import gpucp
-from gpucp.backends.reference import NumpyRowProblems
+from gpucp.backends.reference.kernels import NumpyRowProblems
 from gpucp.solvers import DGN, GGN, MU, PDNR, POPT, PQNR, pdnr
 from tests import dense
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import gpucp
 from gpucp import InputError, decompose
-from gpucp.fitting.scaling import normalise
+from gpucp.model.scaling import normalise
 from gpucp.multistart import planted_poisson
 from gpucp.solvers import Search
 from gpucp.solvers.search.counts import CountMoves, merge_costs

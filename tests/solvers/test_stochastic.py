@@ -135,7 +135,7 @@ def test_an_objective_out_of_reach_is_called_an_estimate(solver, tmp_path):
     assert result.estimated and "estimated from a sample" in repr(result)
     assert 0 < result.objective < result.history[0].objective
     result.model.save(tmp_path / "m.npz")
-    assert gpucp.load_model(tmp_path / "m.npz")._estimated
+    assert gpucp.load_model(tmp_path / "m.npz")._record.estimated
 
 
 def test_an_estimate_is_close_to_the_objective():

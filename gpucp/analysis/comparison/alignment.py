@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.analysis.printing import short
-from gpucp.errors import InputError
-from gpucp.labels import label_key, label_text
+from gpucp.base import InputError
+from gpucp.base.labels import label_key, label_text
 from gpucp.model import CPModel
 
 Rows = slice | NDArray[np.intp]

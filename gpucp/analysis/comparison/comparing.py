@@ -8,11 +8,11 @@ from gpucp.analysis.comparison import cosines
 from gpucp.analysis.comparison.alignment import Alignment, align
 from gpucp.analysis.comparison.components import summarise
 from gpucp.analysis.comparison.result import Comparison, Match
-from gpucp.analysis.matching import as_model
 from gpucp.analysis.printing import short
-from gpucp.errors import InputError, real_number, whole_number
-from gpucp.fitting.scaling import Matrix
+from gpucp.base import InputError, real_number, whole_number
 from gpucp.model import CPModel
+from gpucp.model.matching import as_model
+from gpucp.model.scaling import Matrix
 
 MIN_SCORE, THRESHOLD, TOP = 0.5, 1e-6, 3
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpucp.describing import top_rows
-from gpucp.fitting.scaling import Matrix
 from gpucp.model import CPModel
+from gpucp.model.description import top_rows
+from gpucp.model.scaling import Matrix
 
 Entries = list[tuple[Any, float]]
 

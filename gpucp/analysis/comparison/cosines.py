@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucp.analysis.comparison.alignment import Alignment, Rows
-from gpucp.fitting.scaling import Matrix, normalise
 from gpucp.model import CPModel
+from gpucp.model.scaling import Matrix, normalise
 
 # A column whose mean square on the compared rows is below this share of its usual one lies outside them. What is
 # left there is the fit's residue, which would match at random once it was scaled up to unit length.

@@ -1,9 +1,10 @@
 """What `compare` gives back."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from gpucp.analysis.comparison.components import Summary
+from gpucp.base import hooks
 
 
 class Match(NamedTuple):
@@ -51,11 +52,7 @@ class Comparison:
         return tuple(r for r, weight in enumerate(self._summaries[side].weights) if weight and r not in taken)
 
     def __repr__(self) -> str:
-        from gpucp.analysis.comparison.showing import as_text  # That module is built on this one.
-
-        return as_text(self)
+        return cast(str, hooks.comparison_text(self))
 
     def _repr_html_(self) -> str:
-        from gpucp.analysis.comparison.showing import as_html  # That module is built on this one.
-
-        return as_html(self)
+        return cast(str, hooks.comparison_html(self))

@@ -6,15 +6,15 @@ from html import escape
 from gpucp.analysis import printing
 from gpucp.analysis.comparison.components import Summary
 from gpucp.analysis.comparison.result import Comparison
-from gpucp.describing import entry_text, size_text
-from gpucp.labels import label_text
+from gpucp.base.labels import label_text
+from gpucp.model.description import entry_text, size_text
 
 _HEADER = ("A", "B", "score", "size in A", "size in B", "cosine with B", "cosine with A")
 
 Modes = list[tuple[str, list[tuple[str, str]]]]  # Each mode's name, and its top labels with their entries.
 
 
-def as_text(found: Comparison) -> str:
+def comparison_text(found: Comparison) -> str:
     parts = ["\n".join(map(printing.paragraph, _opening(found)))]
     if found.matches:
         parts.append(f"Matched components\n{printing.text_table(_HEADER, _match_rows(found))}")
@@ -26,7 +26,7 @@ def as_text(found: Comparison) -> str:
     return "\n\n".join(parts)
 
 
-def as_html(found: Comparison) -> str:
+def comparison_html(found: Comparison) -> str:
     parts = list(map(printing.html_paragraph, _opening(found)))
     if found.matches:
         parts.append(printing.html_paragraph("Matched components", strong=True))

@@ -14,7 +14,7 @@ from gpucp.analysis.ranks.result import RankChoice
 from gpucp.analysis.ranks.rules import Row
 from gpucp.analysis.ranks.sweep import Trial, anchors, count_fits, sweep
 from gpucp.analysis.ranks.thinning import HeldOut, can_be_thinned, dispersion, thin
-from gpucp.errors import InputError, whole_number
+from gpucp.base import InputError, whole_number
 from gpucp.fitting import checks
 from gpucp.fitting.decompose import MAX_ITER, decompose
 from gpucp.fitting.progress import Progress, watched

@@ -6,10 +6,10 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from gpucp.analysis.matching import factor_match_score
 from gpucp.fitting.result import Result
-from gpucp.fitting.scaling import normalise
 from gpucp.model import CPModel
+from gpucp.model.matching import factor_match_score
+from gpucp.model.scaling import normalise
 
 Fit = Callable[[int, int, CPModel | str], Result]  # Is given a rank, the start's number, and `init`.
 

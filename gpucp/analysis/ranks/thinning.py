@@ -6,10 +6,11 @@ with the same pattern. No cell has to be masked, so any method can fit the one p
 
 import numpy as np
 
-from gpucp.errors import InputError
-from gpucp.fitting.scaling import Matrix
+from gpucp.base import InputError
 from gpucp.model import CPModel
-from gpucp.tensor import SparseTensor, holds_counts
+from gpucp.model.scaling import Matrix
+from gpucp.tensor import SparseTensor
+from gpucp.tensor.sparse import holds_counts
 
 HELD_OUT = 0.2
 _WELL_FILLED = 5  # A cell with this mean is hardly ever zero, so the nonzeros alone show its spread.

@@ -16,9 +16,12 @@ from numba.extending import register_jitable
 
 from gpucp.backends import compilation
 from gpucp.backends.cpu import checksums, numba_internals
-from gpucp.processes.signals import deferred
+from gpucp.parallel.signals import deferred
 
 Kernel = Callable[..., Any]
+
+# All that a kernel takes code or constants from.
+SOURCES = ("backends/cpu/**/*.py", "backends/sampling/*.py", "backends/protocols.py", "base/hashing.py", "losses.py")
 
 
 class _Abandoned(BaseException):
@@ -84,9 +87,8 @@ def _through_cache(named: Kernel, signature: tuple[Any, ...]) -> Kernel:
 @cache
 def _fingerprint() -> str:
     digest = hashlib.sha256(repr((_processor(), sorted(numba_internals.known_options()))).encode())
-    here = Path(__file__).parent
-    shared = [here.parent / name for name in ("protocol.py", "sampler.py", "strata.py")]
-    for source in [*sorted(here.glob("*.py")), *shared, here.parents[1] / "losses.py"]:
+    package = Path(__file__).parents[2]
+    for source in (source for pattern in SOURCES for source in sorted(package.glob(pattern))):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:12]
 

@@ -10,7 +10,7 @@ from gpucp.backends.cpu.draws import BATCH, Source, batch_size, draw_units, read
 from gpucp.backends.cpu.layout import Array
 from gpucp.backends.cpu.losses import take_slopes
 from gpucp.backends.cpu.rows import Pointer, row_loop
-from gpucp.backends.cpu.teams import next_task
+from gpucp.backends.cpu.spin_barrier import next_task
 from gpucp.backends.cpu.vectors import (
     flush_denormals,
     lanes,
@@ -22,8 +22,8 @@ from gpucp.backends.cpu.vectors import (
     store,
     totals,
 )
-from gpucp.backends.sampler import TINY, Descent
-from gpucp.backends.strata import AS_ZERO, Fibres, Strata
+from gpucp.backends.sampling.sampler import TINY, Descent
+from gpucp.backends.sampling.strata import AS_ZERO, Fibres, Strata
 
 
 class Estimate(NamedTuple):

@@ -1,4 +1,4 @@
-"""Drawing cells and fibres, as `backends/strata.py` defines them."""
+"""Drawing cells and fibres, as `backends/sampling/strata.py` defines them."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +11,8 @@ from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.layout import Array
 from gpucp.backends.cpu.rows import Pointer
 from gpucp.backends.cpu.vectors import pointer, prefetch, shift
-from gpucp.backends.strata import AS_ZERO, CELLS, GOLDEN, LEAVE_OUT, MIX_1, MIX_2, Fibres, Strata
+from gpucp.backends.sampling.strata import AS_ZERO, CELLS, LEAVE_OUT, Fibres, Strata
+from gpucp.base.hashing import GOLDEN, MIX_1, MIX_2
 
 BATCH = 64  # Draws whose cache misses overlap.
 # The types of array that are read in place.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.cpu.pieces import filled, over_pieces, sorted_keys
+from gpucp.backends.cpu.chunked import filled, over_pieces, sorted_keys
 from gpucp.tensor import SparseTensor
 
 _SAMPLE = 100_000  # Nonzeros on which candidate pairs are ranked.

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpucp.backends.cells import Cells
 from gpucp.backends.cpu import row_launches
 from gpucp.backends.cpu.layout import Layout, Plan, Side
-from gpucp.backends.cpu.library import library
 from gpucp.backends.cpu.line import LinePass
 from gpucp.backends.cpu.planning import make_plan, padded_width
 from gpucp.backends.cpu.sampler import CpuSampler
+from gpucp.backends.cpu.signatures import library
 from gpucp.backends.cpu.threads import in_background, sum_over_blocks
 from gpucp.backends.cpu.updates import Factor, Schedule
 from gpucp.backends.cpu.workspace import NO_TARGETS, Workspace
+from gpucp.backends.dense.cells import Cells
 from gpucp.backends.host import HostKernels
-from gpucp.backends.protocol import Array, Factors, Scalar
-from gpucp.dense import DenseTensor
+from gpucp.backends.protocols import Array, Factors, Scalar
 from gpucp.losses import Loss
 from gpucp.tensor import SparseTensor
+from gpucp.tensor.dense import DenseTensor
 
 _VALUE_CHUNK_ENTRIES = 2**17
 

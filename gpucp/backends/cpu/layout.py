@@ -17,10 +17,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucp.backends.cpu.chunked import PIECE, over_each, over_pieces, row_counts, stable_order
 from gpucp.backends.cpu.grouping import Group, group_modes
-from gpucp.backends.cpu.pieces import PIECE, over_each, over_pieces, row_counts, stable_order
 from gpucp.backends.cpu.rows import OVERRUN, ROWS_AHEAD
-from gpucp.errors import InputError, shape_text
+from gpucp.base import InputError, shape_text
 from gpucp.tensor import SparseTensor
 
 Array: TypeAlias = NDArray[Any]

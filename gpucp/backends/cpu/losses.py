@@ -13,7 +13,7 @@ from gpucp.backends.cpu.passes import batch_of, clear_slots, deliver, other_rows
 from gpucp.backends.cpu.rows import Pointer, multiply_rows, take_dots
 from gpucp.backends.cpu.segments import sum_segments
 from gpucp.backends.cpu.vectors import flush_denormals, pointer, restore_denormals, shift
-from gpucp.backends.protocol import ratio_limit
+from gpucp.backends.protocols import ratio_limit
 from gpucp.losses import FLOOR, NEAR, NEAR_POLE, SERIES_BELOW
 
 _LIMIT = ratio_limit(np.float64)

@@ -10,10 +10,10 @@ from gpucp.backends.cpu.elementary import exp, log, vectorised
 from gpucp.backends.cpu.layout import Array
 from gpucp.backends.cpu.rows import Pointer, multiply_rows, take_dots
 from gpucp.backends.cpu.segments import sum_segments
-from gpucp.backends.cpu.teams import next_task
+from gpucp.backends.cpu.spin_barrier import next_task
 from gpucp.backends.cpu.vectors import flush_denormals, pointer, restore_denormals, shift
-from gpucp.backends.sampler import EXTRAPOLATE, KEEP, TINY, WIDEST_RATIO, Mirroring
-from gpucp.backends.strata import FibreLists, Fibres, Strata
+from gpucp.backends.sampling.sampler import EXTRAPOLATE, KEEP, TINY, WIDEST_RATIO, Mirroring
+from gpucp.backends.sampling.strata import FibreLists, Fibres, Strata
 from gpucp.losses import FLOOR
 
 TILE = 16  # Rows that are worked on together.

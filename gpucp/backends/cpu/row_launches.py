@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from gpucp.backends.cpu.chunked import over_pieces, row_counts, stable_order
 from gpucp.backends.cpu.layout import Array, Layout
-from gpucp.backends.cpu.library import library
-from gpucp.backends.cpu.pieces import over_pieces, row_counts, stable_order
 from gpucp.backends.cpu.planning import useful_threads
 from gpucp.backends.cpu.row_systems import SCRATCH_ROWS, RowList
 from gpucp.backends.cpu.rows import OVERRUN
+from gpucp.backends.cpu.signatures import library
 from gpucp.backends.cpu.threads import even_cuts, run_together
 from gpucp.backends.cpu.workspace import Workspace
-from gpucp.backends.protocol import pivot_tolerance, ratio_limit
+from gpucp.backends.protocols import pivot_tolerance, ratio_limit
 from gpucp.tensor import SparseTensor
 
 

@@ -10,18 +10,27 @@ from numpy.typing import NDArray
 
 from gpucp.backends.cpu import descent, mirroring
 from gpucp.backends.cpu.draws import BATCH, KINDS, Source
-from gpucp.backends.cpu.library import library
 from gpucp.backends.cpu.planning import padded_width
-from gpucp.backends.cpu.teams import new_board
+from gpucp.backends.cpu.signatures import library
+from gpucp.backends.cpu.spin_barrier import new_board
 from gpucp.backends.cpu.threads import even_cuts, run_together
 from gpucp.backends.cpu.workspace import aligned_zeros
-from gpucp.backends.protocol import Array, Kernels, unstack
-from gpucp.backends.sampler import Descent, Gradient, Mirroring, MirrorMemory, MirrorPlan, Moments, Sample, Sampler
-from gpucp.backends.strata import AS_ZERO, CELLS, FibreLists, Fibres, Strata
-from gpucp.dense import DenseTensor
-from gpucp.errors import real_array
+from gpucp.backends.protocols import Array, Kernels, unstack
+from gpucp.backends.sampling.sampler import (
+    Descent,
+    Gradient,
+    Mirroring,
+    MirrorMemory,
+    MirrorPlan,
+    Moments,
+    Sample,
+    Sampler,
+)
+from gpucp.backends.sampling.strata import AS_ZERO, CELLS, FibreLists, Fibres, Strata
+from gpucp.base import real_array
 from gpucp.losses import Custom, kernel_code
 from gpucp.tensor import SparseTensor
+from gpucp.tensor.dense import DenseTensor
 
 _LINES_PER_THREAD = 8000  # Of a step. With less work, handing rows from core to core costs more than it saves.
 _LINES_PER_CALL = 10**8  # Some tenths of a second, since Ctrl-C waits for a call to end.

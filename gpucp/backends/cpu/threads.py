@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.tracing import traced
+from gpucp.base import traced
 
 _BLOCK_ENTRIES = 2**15  # A few such blocks fit a core's own cache.
 _BLOCKS_PER_THREAD = 2  # Less work than this doesn't pay for waking a thread.

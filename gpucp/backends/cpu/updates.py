@@ -9,7 +9,7 @@ from gpucp.backends.cpu.layout import Array, Sources, Targets, Walk
 from gpucp.backends.cpu.passes import batch_of, clear_slots, deliver, other_rows, scratch_blocks
 from gpucp.backends.cpu.rows import Pointer, divide_by_dots, multiply_rows
 from gpucp.backends.cpu.segments import sum_segments
-from gpucp.backends.cpu.teams import next_task
+from gpucp.backends.cpu.spin_barrier import next_task
 from gpucp.backends.cpu.vectors import flush_denormals, lanes, load, pointer, restore_denormals, shift, splat, store
 
 

@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpucp.backends.cpu.layout import LONGEST_BATCH, Array, Layout, Outputs, Side, Sources, Table, Targets
-from gpucp.backends.cpu.library import library
 from gpucp.backends.cpu.passes import SCRATCH_BLOCKS
 from gpucp.backends.cpu.planning import padded_width, useful_threads
 from gpucp.backends.cpu.rows import OVERRUN
-from gpucp.backends.cpu.teams import new_board
+from gpucp.backends.cpu.signatures import library
+from gpucp.backends.cpu.spin_barrier import new_board
 from gpucp.backends.cpu.threads import even_cuts, run_together, sum_over_blocks
 from gpucp.backends.cpu.updates import Factor, Schedule
 from gpucp.backends.cpu.vectors import LINE_BYTES
-from gpucp.backends.protocol import Factors, ratio_limit, unstack
+from gpucp.backends.protocols import Factors, ratio_limit, unstack
 from gpucp.losses import Loss, kernel_code
 
 _IN_WALK_ORDER = np.empty(0, np.uint32)

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from gpucp.backends.cells import Cells
 from gpucp.backends.cuda import row_systems
-from gpucp.backends.cuda.resident import upload
+from gpucp.backends.cuda.device_copy import upload
 from gpucp.backends.cuda.sampler import CudaSampler
 from gpucp.backends.cuda.updates import CudaUpdates
 from gpucp.backends.cuda.workspace import Workspace
+from gpucp.backends.dense.cells import Cells
 from gpucp.backends.precision import narrowed
-from gpucp.backends.protocol import Array, Factors, Scalar, unstack
-from gpucp.dense import DenseTensor
+from gpucp.backends.protocols import Array, Factors, Scalar, unstack
 from gpucp.losses import Loss
 from gpucp.tensor import SparseTensor
+from gpucp.tensor.dense import DenseTensor
 
 _ENTRIES_PER_BLOCK = 4096  # At least, where a block has a fixed cost to earn back.
 
@@ -35,7 +35,7 @@ class CudaKernels:
         self.work, self._tensor = Workspace(cupy, tensor, rank, precision), tensor
 
     def at_rank(self, rank: int) -> "CudaKernels":
-        from gpucp.backends.cuda.access import open_kernels  # It checks a new variant, by means of this class.
+        from gpucp.backends.cuda.activation import open_kernels  # It checks a new variant, by means of this class.
 
         return open_kernels(self._tensor, rank, self.device, self.dtype)
 

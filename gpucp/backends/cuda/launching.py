@@ -4,7 +4,7 @@ from typing import Any
 
 from gpucp.backends.cuda import sources
 from gpucp.backends.cuda.sources import BLOCK, Parameter, Variant
-from gpucp.tracing import traced
+from gpucp.base import traced
 
 DEFAULT_SHARED_BYTES = 48 * 1024  # A kernel must ask for more than this.
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpucp.backends.cuda import sources
-from gpucp.backends.cuda.cards import Unusable, load_cupy, one_line
+from gpucp.backends.cuda.discovery import Unusable, load_cupy, one_line
 from gpucp.backends.cuda.sources import Variant
 
 _ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpucp.backends.cuda.sources import BLOCK
 from gpucp.backends.cuda.workspace import Pass, Workspace
-from gpucp.backends.protocol import Array, pivot_tolerance
-from gpucp.tracing import traced
+from gpucp.backends.protocols import Array, pivot_tolerance
+from gpucp.base import traced
 
 _TILE = 64  # As in row_hessians.cu, where the padded rank is above it.
 _WARP = 32

@@ -8,15 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.cuda.resident import upload, upload_dense
+from gpucp.backends.cuda.device_copy import upload, upload_dense
 from gpucp.backends.cuda.sources import BLOCK
 from gpucp.backends.cuda.workspace import Workspace
-from gpucp.backends.protocol import Array, Kernels, unstack
-from gpucp.backends.sampler import EXTRAPOLATE, Descent, Gradient, MirrorMemory, MirrorPlan, Moments, Sample, Sampler
-from gpucp.backends.strata import AS_ZERO, CELLS, FibreLists, Strata
-from gpucp.dense import DenseTensor
+from gpucp.backends.protocols import Array, Kernels, unstack
+from gpucp.backends.sampling.sampler import (
+    EXTRAPOLATE,
+    Descent,
+    Gradient,
+    MirrorMemory,
+    MirrorPlan,
+    Moments,
+    Sample,
+    Sampler,
+)
+from gpucp.backends.sampling.strata import AS_ZERO, CELLS, FibreLists, Strata
 from gpucp.losses import Custom, kernel_code
 from gpucp.tensor import SparseTensor
+from gpucp.tensor.dense import DenseTensor
 
 _FIBRES_PER_RUN = 64
 _MOST_RUNS = 2**15  # The grid's second axis is short.

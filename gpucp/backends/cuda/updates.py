@@ -4,7 +4,7 @@ import numpy as np
 
 from gpucp.backends.cuda.workspace import Workspace
 from gpucp.backends.precision import narrowed
-from gpucp.backends.protocol import Array
+from gpucp.backends.protocols import Array
 
 
 class CudaUpdates:

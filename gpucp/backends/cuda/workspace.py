@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucp.backends.cuda.device_copy import make_resident
 from gpucp.backends.cuda.launching import Program
-from gpucp.backends.cuda.resident import make_resident
 from gpucp.backends.cuda.sources import BLOCK, variant_for
-from gpucp.backends.protocol import Array, Factors, Scalar, ratio_limit, unstack
+from gpucp.backends.protocols import Array, Factors, Scalar, ratio_limit, unstack
 from gpucp.losses import Loss, kernel_code
 from gpucp.tensor import SparseTensor
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gpucp.backends.cells import Cells
+from gpucp.backends.dense.cells import Cells
+from gpucp.backends.dense.residuals import Residuals
 from gpucp.backends.distributed.rows import OwnHessians, SplitRowProblems, SummedRowProblems
 from gpucp.backends.distributed.sampler import SplitSampler
 from gpucp.backends.distributed.slabs import Slabs
 from gpucp.backends.distributed.splitting import SplitTensor
 from gpucp.backends.distributed.updates import SplitUpdates, SummedUpdates
-from gpucp.backends.protocol import Array, Factors, Kernels, RowProblems, Scalar, Updates
-from gpucp.backends.residuals import Residuals
+from gpucp.backends.protocols import Array, Factors, Kernels, RowProblems, Scalar, Updates
 from gpucp.losses import Loss
 
 

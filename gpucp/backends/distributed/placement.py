@@ -4,10 +4,10 @@ import ctypes
 import os
 import sys
 
-from gpucp.backends.cuda.cards import Unusable, count_cards, load_cupy
+from gpucp.backends.cuda.discovery import Unusable, count_cards, load_cupy
 from gpucp.backends.devices import choose_device, default_threads, fault_of, host_device
-from gpucp.errors import InputError, warn
-from gpucp.processes import Processes
+from gpucp.base import InputError, warn
+from gpucp.parallel import Processes
 
 DIRECT_SETTING = "GPUCP_CUDA_AWARE_MPI"
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucp.backends.distributed.slabs import Slabs
-from gpucp.backends.protocol import Array, Kernels, RowProblems
+from gpucp.backends.protocols import Array, Kernels, RowProblems
 
 
 class SummedRowProblems:

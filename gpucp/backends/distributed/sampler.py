@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from gpucp.backends.distributed.slabs import Slabs
-from gpucp.backends.protocol import Array, Factors, Kernels, Scalar
-from gpucp.backends.sampler import Gradient, Sample, Sampler
-from gpucp.backends.strata import Strata, make_strata, random_key
+from gpucp.backends.protocols import Array, Factors, Kernels, Scalar
+from gpucp.backends.sampling.sampler import Gradient, Sample, Sampler
+from gpucp.backends.sampling.strata import Strata, make_strata
+from gpucp.base.hashing import random_key
 
 
 class SplitSampler(Sampler):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpucp.backends.distributed.splitting import SplitTensor
-from gpucp.backends.protocol import Array, Factors, Kernels, Scalar, unstack
+from gpucp.backends.protocols import Array, Factors, Kernels, Scalar, unstack
 
 
 class Slabs:

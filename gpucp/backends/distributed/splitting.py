@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.errors import InputError
-from gpucp.outline import Outlined
-from gpucp.tensor import SparseTensor, adopted, first_zero, occupied_rows
-from gpucp.tracing import traced
+from gpucp.base import InputError, traced
+from gpucp.tensor import SparseTensor
+from gpucp.tensor.data import Outlined
+from gpucp.tensor.sparse import adopted, first_zero, occupied_rows
 
 if TYPE_CHECKING:
-    from gpucp.processes.mpi import MpiProcesses
+    from gpucp.parallel.mpi import MpiProcesses
 
 ROUND = 2**20  # Nonzeros that all processes together send at a time, at least 4,096 each. It bounds the buffers.
 

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from gpucp.backends.distributed.slabs import Slabs
-from gpucp.backends.protocol import Array, Kernels, Updates
+from gpucp.backends.protocols import Array, Kernels, Updates
 
 
 class SplitUpdates:

@@ -8,7 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
+from gpucp.base.forks import fork_safe
+from gpucp.base.labels import label_text
 from gpucp.io.events.axes import UNSEEN, Axis, KnownAxis, own_axis, spelled_like
 from gpucp.io.events.cells import Array, Cells, gathered
 from gpucp.io.events.conditions import Condition
@@ -23,8 +25,6 @@ from gpucp.io.events.strays import stray_dates
 from gpucp.io.events.summary import losses
 from gpucp.io.events.tally import Filter, Tally
 from gpucp.io.events.values import Reading
-from gpucp.io.forks import fork_safe
-from gpucp.labels import label_text
 from gpucp.tensor import SparseTensor
 
 Outcome = TypeVar("Outcome")

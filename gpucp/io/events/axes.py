@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from gpucp.base.labels import label_key
+from gpucp.base.periods import Periods
 from gpucp.io.events.bins import Keys
 from gpucp.io.events.cells import packed, ranked
 from gpucp.io.events.keys import MISSING, AnyKeyer, too_many_labels
 from gpucp.io.events.limits import LONGEST_MODE
 from gpucp.io.events.plain_labels import loosely
-from gpucp.labels import label_key
-from gpucp.periods import Periods
 
 UNSEEN = -1
 

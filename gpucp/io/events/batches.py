@@ -9,7 +9,7 @@ from typing import Any, Self
 import polars as pl
 from numpy.typing import NDArray
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.names import shown
 from gpucp.io.events.options import SKIPPING_HINT, Dialect
 

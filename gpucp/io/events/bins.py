@@ -11,11 +11,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
+from gpucp.base.periods import Periods
 from gpucp.io.events.modes import QUOTING_HINT, Mode
 from gpucp.io.events.names import suggestion
 from gpucp.io.events.numeric_times import DAY
-from gpucp.periods import Periods
 
 Keys = NDArray[Any]
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Origin, Request
 from gpucp.io.events.limits import LONGEST_LINE
 from gpucp.io.events.options import option

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from gpucp.errors import InputError, printable
+from gpucp.base import InputError, printable
 from gpucp.io.events.modes import Mode, parsed_modes
 from gpucp.io.events.options import Dialect
 from gpucp.io.events.recipe import Recipe, labelled, recipe_like

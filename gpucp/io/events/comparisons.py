@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Batch, Column
 from gpucp.io.events.strptime import EPOCH
 from gpucp.io.events.time_formats import time_format

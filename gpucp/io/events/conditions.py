@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Batch, Unreadable
 from gpucp.io.events.comparisons import Name, Test, compared, is_missing, matching
 from gpucp.io.events.values import Reading

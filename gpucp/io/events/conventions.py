@@ -5,7 +5,7 @@ from itertools import permutations
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Column
 from gpucp.io.events.options import option
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, groupby
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Batch, Origin, Request
 from gpucp.io.events.blocks import Block, line_count, marking_last
 from gpucp.io.events.headers import SPACED_TIME, Header

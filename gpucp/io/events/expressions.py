@@ -5,7 +5,7 @@ from itertools import product
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Batch, Column, Unreadable, first_line
 from gpucp.io.events.conventions import Reread
 from gpucp.io.events.values import Reading, as_text, trimmed

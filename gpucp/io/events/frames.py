@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Batch, Origin, Request, WholeRows, first_line, numbered
 from gpucp.io.events.names import positions
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Origin, Request
 from gpucp.io.events.blocks import Block, as_utf8
 from gpucp.io.events.limits import LONGEST_LINE

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Batch, Origin, Request, WholeRows, numbered
 from gpucp.io.events.blocks import Block, line_count
 from gpucp.io.events.names import joined_parts, matches, positions, unknown_column, with_parts

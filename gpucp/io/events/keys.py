@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.addresses import address_order, subnets
 from gpucp.io.events.batches import Column, Origin
 from gpucp.io.events.bins import Cycle, Keys, NumberBin, Period, Plain, Subnet, TimeBin, parsed_bin

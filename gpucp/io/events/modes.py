@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.limits import MOST_MODES
 
 _PART = re.compile(r'\s*(?:"(?P<quoted>(?:[^"]|"")+)"\s*|(?P<plain>[^:+]+))(?::(?P<bin>[^:+]+))?(?:\+(?!$)|$)')

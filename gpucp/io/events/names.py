@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.modes import QUOTING_HINT
 
 _MOST_LISTED = 20

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Column
 from gpucp.io.events.options import option
 from gpucp.io.events.strptime import LATEST, parsed

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gpucp.errors import printable, warn
+from gpucp.base import printable, warn
+from gpucp.base.forks import require_polars
 from gpucp.io.columns import distinct_names
 from gpucp.io.events.assembly import settled
 from gpucp.io.events.axes import UNSEEN, KnownAxis
@@ -21,7 +22,6 @@ from gpucp.io.events.sources import Source
 from gpucp.io.events.summary import doubts
 from gpucp.io.events.tally import Tally
 from gpucp.io.events.values import Reading
-from gpucp.io.forks import require_polars
 
 _OWN_COLUMNS = {"source": pl.String, "line": pl.Int64, "share": pl.Float64}
 

@@ -12,12 +12,12 @@ from typing import Any
 
 import polars as pl
 
+from gpucp.base.labels import label_key
 from gpucp.io.events.addresses import address_order
 from gpucp.io.events.batches import Column, Unreadable
 from gpucp.io.events.numeric_times import DAY
 from gpucp.io.events.time_formats import DATE_START
 from gpucp.io.events.values import Reading
-from gpucp.labels import label_key
 
 _TRUTHS = {"true": True, "false": False, "t": True, "f": False}
 _TRUTH = "^((?i:true|false)|T|F)$"

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from functools import cache
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Origin
 from gpucp.io.events.blocks import Block
 from gpucp.io.events.limits import LONGEST_LINE

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
+from gpucp.base.labels import Labels
 from gpucp.io.archive import archive_kind
 from gpucp.io.events.modes import Mode, Parts, mode_names, parsed_modes
 from gpucp.io.events.options import MISSING, REDUCTIONS, check_choice
 from gpucp.io.model_files import load_model
 from gpucp.io.paths import as_path
 from gpucp.io.tensor_files import read_tensor
-from gpucp.labels import Labels
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
 

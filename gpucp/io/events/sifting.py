@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Batch, Request
 from gpucp.io.events.headers import FREE_TEXT, RULE, Header
 from gpucp.io.events.names import folded

@@ -15,7 +15,7 @@ from typing import Any
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.compression import on_disk, unpacked
 from gpucp.io.events.batches import Batch, Origin, Request, first_line
 from gpucp.io.events.blocks import Block, blocks, utf8_chunks

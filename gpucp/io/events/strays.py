@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from gpucp.base.labels import label_text
 from gpucp.io.events.cells import Array, ranked
 from gpucp.io.messages import counted
-from gpucp.labels import label_text
 
 _SMALLEST_GAP = 10  # Bins.
 

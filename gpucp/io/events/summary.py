@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from gpucp.errors import InputError, printable
+from gpucp.base import InputError, printable
 from gpucp.io.events.recipe import labelled, stored_recipe
 
 _IRREGULAR = {

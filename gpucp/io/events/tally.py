@@ -8,7 +8,7 @@ from contextlib import closing
 import numpy as np
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Batch, Remarks, Request, Unreadable
 from gpucp.io.events.cells import Array, Cells, Gatherer
 from gpucp.io.events.conditions import Condition

@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Column
 from gpucp.io.events.numbers import decimal_convention, read_numbers
 from gpucp.io.events.options import REMEMBERED, Dialect

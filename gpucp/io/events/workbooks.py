@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Batch, Origin, Request, WholeRows, first_line
 from gpucp.io.events.names import bare, folded, matches, positions, shown, with_parts
 from gpucp.io.events.options import option

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Column, Unreadable
 from gpucp.io.events.conventions import Reread
 from gpucp.io.events.options import option

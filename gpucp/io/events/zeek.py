@@ -10,7 +10,7 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Batch, Origin, Request, WholeRows
 from gpucp.io.events.blocks import Block, line_count
 from gpucp.io.events.names import positions

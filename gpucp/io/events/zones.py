@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from gpucp.errors import InputError
+from gpucp.base import InputError
 from gpucp.io.events.batches import Column
 from gpucp.io.events.options import option
 

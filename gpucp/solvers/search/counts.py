@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.protocol import Array
-from gpucp.solvers.extrapolated import Extrapolated
+from gpucp.backends.protocols import Array
 from gpucp.solvers.hybrid import Hybrid
 from gpucp.solvers.mu import MU
+from gpucp.solvers.search.extrapolated import Extrapolated
 from gpucp.solvers.search.moves import Fit, Model, Moves
 
 _LOOSE = Extrapolated(floor=1e-3)

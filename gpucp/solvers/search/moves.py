@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.protocol import Array
+from gpucp.backends.protocols import Array
 from gpucp.solvers.base import Solver
 from gpucp.solvers.problem import Problem
 

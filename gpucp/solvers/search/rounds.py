@@ -4,15 +4,15 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from gpucp.backends.strata import random_key
-from gpucp.errors import InputError, whole_number
+from gpucp.base import InputError, whole_number
+from gpucp.base.hashing import random_key
 from gpucp.losses import Gaussian, Poisson
 from gpucp.solvers.base import Solver, State
-from gpucp.solvers.points import normalised
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.search.counts import CountMoves
 from gpucp.solvers.search.moves import Fit, Model, Moves
 from gpucp.solvers.search.squares import SquareMoves
+from gpucp.solvers.steps.points import normalised
 
 _DOUBLED_UP_TO = 16  # A larger model grows by this many components, or by half.
 _HALFWAY = 0.4  # The share of the added components that is left for one more fit.

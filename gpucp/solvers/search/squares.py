@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.protocol import product
+from gpucp.backends.protocols import product
 from gpucp.solvers.als import ALS
 from gpucp.solvers.dgn import DGN, DGNState
 from gpucp.solvers.hybrid import Hybrid

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpucp.analysis.findings.tails import log_tail
+from gpucp.analysis.anomalies.tails import log_tail
 
 PI = Decimal("3.14159265358979323846264338327950288419716939937510")
 

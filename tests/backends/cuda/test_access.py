@@ -15,10 +15,11 @@ import pytest
 import gpucp
 from gpucp import InputError, decompose
 from gpucp.backends import devices
-from gpucp.backends.cuda import access
+from gpucp.backends.cuda import activation as access
 from gpucp.backends.devices import _best_device
 from gpucp.cli import main
-from gpucp.fitting import choice, memory
+from gpucp.fitting import choice
+from gpucp.fitting.memory import check as memory
 from tests import dense
 from tests.backends.cuda.pool import pool_peaks
 

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from gpucp.backends.cuda import offline, sources
-from gpucp.backends.cuda.cards import Unusable
+from gpucp.backends.cuda.discovery import Unusable
 from gpucp.cli import main
 
 ARCHITECTURES = ["sm_75", "sm_80", "sm_90", "sm_120"]

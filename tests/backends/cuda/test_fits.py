@@ -12,8 +12,8 @@ from gpucp import decompose
 from gpucp.backends.cuda import workspace
 from gpucp.backends.devices import open_kernels
 from gpucp.solvers import MU, POPT, Mirror, Search
-from gpucp.solvers.cg import conjugate_gradients
 from gpucp.solvers.problem import Problem
+from gpucp.solvers.steps.cg import conjugate_gradients
 from tests import dense
 from tests.backends.cuda.pool import pool_peaks
 

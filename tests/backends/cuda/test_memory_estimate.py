@@ -5,7 +5,8 @@ import pytest
 
 import gpucp
 from gpucp import decompose, solvers
-from gpucp.fitting import gpu_needs, memory
+from gpucp.fitting.memory import check as memory
+from gpucp.fitting.memory import gpu as gpu_needs
 from gpucp.solvers.base import SOLVERS
 from tests.backends.cuda.pool import pool_peaks
 from tests.fitting.test_memory import made_up

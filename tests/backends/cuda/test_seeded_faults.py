@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import gpucp
-from gpucp.backends.cuda import access, launching, sources
+from gpucp.backends.cuda import activation as access
+from gpucp.backends.cuda import launching, sources
 from tests import dense
 from tests.simulated_gpu.kernels import KernelFault
 

@@ -1,0 +1,1 @@
+"""What a model doesn't explain: `anomalies`."""

@@ -1,0 +1,1 @@
+"""From a component back to the events that it explains: `backtrack`."""

@@ -1,0 +1,129 @@
+"""Using a card: only after its kernels have given right answers, and with a clear error when its memory runs out."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpucp.backends.cuda.device_copy import bytes_per_nonzero
+from gpucp.backends.cuda.discovery import Unusable, card_number, load_cupy, one_line
+from gpucp.backends.cuda.kernel_cache import first_use
+from gpucp.backends.cuda.kernels import CudaKernels
+from gpucp.backends.cuda.sources import Variant, variant_for
+from gpucp.backends.cuda.workspace import SHORTEST_RUN
+from gpucp.backends.precision import working_precision
+from gpucp.backends.selfcheck import Deviation, compare_with_reference
+from gpucp.base import InputError, OutOfMemory, size_text, traced
+from gpucp.tensor import SparseTensor
+
+Outcome = TypeVar("Outcome")
+
+_FACTOR_COPIES = 4, 24  # About how many arrays of the factors' size a fit holds: an alternating method, and the others.
+
+# Per card: the variants that have passed, and None once its libraries have.
+_passed: set[tuple[int, Variant | None]] = set()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_passed.clear)
+
+
+def fault_of(device: str) -> str | None:
+    """Why `device` can't be used, or None."""
+    try:
+        cupy = load_cupy()
+        number = card_number(cupy, device)
+        if (number, None) not in _passed:
+            _try_card(cupy, number)
+            _passed.add((number, None))
+    except Unusable as fault:
+        return str(fault)
+    return None
+
+
+def open_kernels(tensor: SparseTensor, rank: int, device: str, dtype: np.dtype[Any]) -> CudaKernels:
+    """On the current card, which `run_on` sets."""
+    cupy, precision = load_cupy(), working_precision(tensor, dtype)
+    try:
+        _self_check(cupy, tensor.ndim, rank, precision)
+    except Unusable as fault:
+        raise InputError(f"Device {device!r} can't be used: {fault}.") from None
+    return CudaKernels(cupy, tensor, rank, dtype, precision, device)
+
+
+def run_on(device: str, tensor: SparseTensor, rank: int, dtype: np.dtype[Any], job: Callable[[], Outcome]) -> Outcome:
+    """Call `job` with the card current."""
+    cupy = load_cupy()
+    with cupy.cuda.Device(card_number(cupy, device)) as card:
+        try:
+            return job()
+        except Exception as error:
+            if not _is_out_of_memory(cupy, error):
+                raise
+            cause = one_line(error)
+        # Raised out here, the error holds no traceback that would keep the fit's arrays alive.
+        tensor.release()
+        needs = _needs(tensor, rank, working_precision(tensor, dtype))
+        cheaper = "dtype='float32', " * (dtype == np.float64)
+        raise OutOfMemory(
+            f"Device {device!r} ran out of memory ({cause}). This fit needs about {needs}; the GPU has "
+            f"{size_text(card.mem_info[1])}. Try {cheaper}a lower rank, release() on other tensors, or device='cpu'."
+        )
+
+
+def deviations(cupy: Any, order: int, rank: int, precision: str) -> list[Deviation]:
+    """Of one variant on the current card, with enough nonzeros that rows cross the ends of runs and of blocks."""
+    variant = variant_for(order, rank, precision)
+    nnz = 5 * variant.groups * max(SHORTEST_RUN, variant.lanes) // 2
+    return compare_with_reference(
+        lambda tensor: CudaKernels(cupy, tensor, rank, precision, precision), order, rank, precision, nnz
+    )
+
+
+@traced("phase", "self-check")
+def _self_check(cupy: Any, order: int, rank: int, precision: str) -> None:
+    """Each variant is compiled on its own, so each is checked before its first use."""
+    key = cupy.cuda.Device().id, variant_for(order, rank, precision)
+    if key in _passed:
+        return
+    with first_use(cupy, key[1]):
+        found = deviations(cupy, order, rank, precision)
+    if wrong := [deviation.kernel for deviation in found if not deviation.passed]:
+        raise Unusable(
+            f"its self-check failed: {', '.join(wrong)} gave wrong results at order {order}, rank {rank}, "
+            f"{precision}. Use device 'cpu', and report this with the output of 'gpucp doctor'"
+        )
+    _passed.add(key)
+
+
+def _try_card(cupy: Any, number: int) -> None:
+    """CuPy loads NVRTC, cuBLAS and cuSOLVER only on use, and `auto` must know before it chooses."""
+    try:
+        with cupy.cuda.Device(number):
+            _self_check(cupy, 3, 5, "float64")
+            matrix = 2 * cupy.eye(2)
+            float((cupy.linalg.inv(matrix) @ matrix).sum())
+            bool((cupy.ones(256) > 0).any())  # This one compiles CUB's headers.
+    except Unusable:
+        raise
+    except Exception as error:
+        advice = (
+            "Free some of its memory; nvidia-smi shows what holds it"
+            if _is_out_of_memory(cupy, error)
+            else "The extras 'gpucp[cuda13]' and 'gpucp[cuda12]' install the CUDA libraries that CuPy needs"
+        )
+        raise Unusable(f"a first test on card {number} failed ({one_line(error)}). {advice}") from None
+
+
+def _is_out_of_memory(cupy: Any, error: Exception) -> bool:
+    """From CuPy's pool, from the sort in Thrust, or from a CUDA library's own allocation."""
+    signs = ("bad_alloc", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "STATUS_ALLOC_FAILED")
+    return isinstance(error, cupy.cuda.memory.OutOfMemoryError) or any(sign in str(error) for sign in signs)
+
+
+def _needs(tensor: SparseTensor, rank: int, precision: str) -> str:
+    factors = sum(tensor.shape) * variant_for(tensor.ndim, rank, precision).width * np.dtype(precision).itemsize
+    least, most = (size_text(copies * factors) for copies in _FACTOR_COPIES)
+    nonzeros = size_text(tensor.nnz * bytes_per_nonzero(tensor.ndim, precision))
+    return (
+        f"{nonzeros} for the nonzeros and {least} to {most} for the factors and the solver (als and mu need the least)"
+    )

@@ -1,0 +1,1 @@
+"""Stopping a fit and going on with it later."""

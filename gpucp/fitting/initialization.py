@@ -1,0 +1,162 @@
+"""Getting a start onto the device, and a finished model back."""
+
+import math
+import weakref
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gpucp.backends.protocols import product, ratio_limit
+from gpucp.base import InputError, traced
+from gpucp.losses import Custom, PoissonLog
+from gpucp.model import CPModel, FitRecord
+from gpucp.model.scaling import Matrix, column_norms, normalise, orient
+from gpucp.solvers.base import State
+from gpucp.solvers.problem import Problem
+from gpucp.tensor import SparseTensor
+
+_LIFT = 1e-3  # The share of a random start that is mixed into one that can't be used as it is.
+_FAR = 1e3  # Of Σ |m| to a random start's. Beyond it an `init` is rescaled if that lowers the objective,
+_HOPELESS = 1e9  # and beyond this in any case: it is as good as zero, or its components cancel to rounding error.
+
+
+class Starts:
+    """Start 0 is `init` if there is one; the others are random in the free modes."""
+
+    def __init__(self, tensor: SparseTensor, problem: Problem, rank: int, init: CPModel | None, seed: int) -> None:
+        self._tensor, self._problem, self._rank, self._init, self._seed = tensor, problem, rank, init, seed
+        self._counts = problem.loss.counts
+        # A cycle of references would keep a card's memory until the next garbage collection.
+        problem.random_start = partial(Starts.state, weakref.proxy(self))
+        self._fixed = {n: f for n, f in enumerate(init.factors if init else ()) if n not in problem.free_modes}
+
+    @traced("phase", "start")
+    def state(self, number: int) -> State:
+        given = self._init if number == 0 else None
+        weights, factors = normalise(given.weights, given.factors, self._counts) if given else self._random(number)
+        state = self._uploaded(weights, factors)
+        if given and self._problem.loss.nonnegative and math.isinf(state.objective):
+            # The model is zero at some nonzero, where the loss is infinite and gives a solver nothing to follow.
+            random_weights, random_factors = self._random(number)
+            mixed = [own + _LIFT * other for own, other in zip(factors, random_factors, strict=True)]
+            state = self._uploaded(*normalise(weights + _LIFT * random_weights, mixed, self._counts))
+        if self._problem.loss == PoissonLog() and state.objective > ratio_limit(self._problem.dtype):
+            state = self._shrunk(weights, factors)
+        if not math.isfinite(state.objective):
+            raise self._unusable(state)
+        return replace(state, key=int(np.random.default_rng([self._seed, number, 1]).integers(2**63)))
+
+    def rescaled(self, state: State, number: int) -> State:
+        """If components of `init` are far too large or small, with those at a random start's size."""
+        if self._init is None or number:
+            return state
+        problem = self._problem
+        sums = product(problem.column_sums([problem.xp.abs(factor) for factor in state.factors]))
+        sizes = problem.kernels.download(problem.xp.abs(state.weights) * sums) / abs(self._total())
+        if ((scales := _scales(sizes)) == 1).all():
+            return state
+        weights = (state.weights * problem.kernels.upload(scales)).astype(problem.dtype)
+        objective = problem.objective(weights, state.factors)
+        hopeless = sizes.max() > _HOPELESS or sizes[sizes > 0].min() < 1 / _HOPELESS
+        better = objective < (math.inf if hopeless else state.objective)
+        return replace(state, weights=weights, objective=objective) if better else state
+
+    @traced("phase", "fetch model")
+    def model(self, state: State) -> CPModel:
+        """In standard form, heaviest first; or, with fixed modes, around the caller's factors and in their order."""
+        problem, tensor = self._problem, self._tensor
+        weights, factors = normalise(
+            problem.kernels.download(state.weights), list(map(problem.kernels.download, state.factors)), self._counts
+        )
+        for mode, factor in self._fixed.items():
+            norms = column_norms(factor, self._counts)
+            weights, factors[mode] = weights / np.where(norms == 0, np.inf, norms), factor
+        if not problem.nonnegative:
+            weights = orient(weights, factors, problem.free_modes)
+        if not self._fixed:
+            order = np.argsort(-weights, kind="stable")
+            weights, factors = weights[order], [factor[:, order] for factor in factors]
+        model = CPModel(weights, factors, loss=problem.loss, mode_names=tensor.mode_names)
+        model.labels = tensor.labels  # There may be millions, and they have been checked.
+        return model._with_record(FitRecord(recipe=tensor._recipe))
+
+    @property
+    def _occupied(self) -> dict[int, Matrix]:
+        return {mode: self._problem.occupied(mode) for mode in self._problem.free_modes}
+
+    def _random(self, number: int) -> tuple[Matrix, list[Matrix]]:
+        """Uniform entries, zero in empty slices, and scaled so that the model's total is the data's.
+
+        It is drawn on the host, so every device and method gets the same start from a seed.
+        """
+        generator = np.random.default_rng([self._seed, number])
+        factors = dict(self._fixed)
+        for mode, occupied in self._occupied.items():
+            factors[mode] = np.zeros((len(occupied), self._rank))
+            factors[mode][occupied] = 1 - generator.random((occupied.sum(), self._rank))
+        _, unit = normalise(np.ones(self._rank), [factors[mode] for mode in sorted(factors)], self._counts)
+        sizes = np.prod([np.abs(factor).sum(axis=0) for factor in unit], axis=0)
+        return self._total() / self._rank / sizes, unit
+
+    def _total(self) -> float:
+        """Of a start, whose mean is then the data's."""
+        tensor, loss = self._tensor, self._problem.loss
+        total = self._problem.magnitude
+        if loss.models_mean or isinstance(loss, Custom):
+            return total
+        cells = math.prod(
+            float(self._occupied[n].sum() if n in self._occupied else size) for n, size in enumerate(tensor.shape)
+        )
+        level = loss.link(total / (self._problem.nnz if loss.ignores_zeros else cells))
+        if not loss.nonnegative:  # A logarithm can be 0, which would be a saddle point.
+            level = math.copysign(max(abs(level), 0.1), 1 if self._problem.nonnegative else level)
+        return level * cells
+
+    def _shrunk(self, weights: Matrix, factors: list[Matrix]) -> State:
+        """For a start whose e^m is beyond the range of the kernels' derivatives: halved for as long as that helps."""
+        state = self._uploaded(weights, factors)
+        while weights.any():
+            weights = weights / 2
+            if (halved := self._uploaded(weights, factors)).objective >= state.objective != math.inf:
+                break
+            state = halved
+        return state
+
+    def _uploaded(self, weights: Matrix, factors: list[Matrix]) -> State:
+        problem = self._problem
+        with np.errstate(over="ignore", invalid="ignore"):
+            weights, *factors = (
+                problem.kernels.upload(a.astype(problem.dtype, copy=False)) for a in (weights, *factors)
+            )
+            return State(weights=weights, factors=factors, objective=problem.objective(weights, factors))
+
+    def _unusable(self, state: State) -> InputError:
+        kernels, indices = self._problem.kernels, self._tensor.indices
+        if self._fixed and self._problem.loss.nonnegative:
+            values = kernels.download(kernels.model_values(state.factors, kernels.upload(indices)))
+            known = self._problem.data is self._tensor or values.min() == 0  # An outline has few of the nonzeros.
+            cell = tuple(indices[values.argmin()].tolist()) if known else "a cell"
+            return InputError(
+                f"The fixed factors make the model zero at {cell}, where the tensor isn't, so the loss is infinite. "
+                "Drop such entries, or fix fewer modes."
+            )
+        if isinstance(self._problem.loss, Custom):
+            return InputError(
+                "The objective at the start isn't finite. Check the custom loss's value, or give an init."
+            )
+        return InputError(
+            f"The objective at the start is {state.objective}: its scale is too far from the data's for "
+            f"{self._problem.dtype.name}."
+        )
+
+
+def _scales(sizes: Matrix) -> Matrix:
+    """For components of these sizes, where a whole random start has size 1. One of weight zero stays so."""
+    scales, large, alive = np.ones(len(sizes)), sizes > _FAR, sizes > 1e-300
+    if sizes.sum() < 1 / _FAR:
+        scales[alive] = 1 / len(sizes) / sizes[alive]
+        return scales
+    faint = alive & (sizes < 1 / _HOPELESS)
+    scales[large], scales[faint] = 1 / max(sizes[large].sum(), 1), 1 / _FAR / sizes[faint]
+    return scales

@@ -1,0 +1,1 @@
+"""What memory a fit will take, and what there is."""

@@ -1,0 +1,116 @@
+"""The report's panels as a Matplotlib figure. Only `CPModel.plot` imports this, since Matplotlib is slow to load."""
+
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gpucp.analysis.figures import BLUE, GREY, ORANGE, PALE_BLUE, PALE_ORANGE, RULE, LoneFigure
+from gpucp.analysis.printing import clipped
+from gpucp.base import InputError, whole_number
+from gpucp.model import CPModel
+from gpucp.report.panels import BARS, Panel
+from gpucp.report.subject import checked_subject
+from gpucp.report.view import Component, View
+
+_MOST_BY_DEFAULT = 10
+# In inches. Sizes are fixed and labels are cut to them, so that no label can squeeze a panel.
+_PANEL, _WIDE_PANEL, _PANEL_HEIGHT, _GAP, _ABOVE, _BELOW, _MARGIN = 2.1, 3.8, 1.35, 0.6, 0.58, 0.5, 0.2
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def plot(model: CPModel, components: int | Iterable[int] | None) -> Figure:
+    view = View(checked_subject(model))
+    numbers = view.heaviest_first()[:_MOST_BY_DEFAULT] if components is None else _checked(components, model.rank)
+    widths = [_WIDE_PANEL if axis.wide else _PANEL for axis in view.axes]
+    heights = [_ABOVE + (_PANEL_HEIGHT + _BELOW if view.live[number] else 0) for number in numbers]
+    figure = LoneFigure(figsize=(_MARGIN + sum(widths) + _GAP * len(widths), sum(heights) + _MARGIN))
+    figure.set_layout_engine("none")
+    tops = figure.get_figheight() - np.cumsum([0, *heights[:-1]])
+    for number, top in zip(numbers, tops, strict=True):
+        _draw_row(figure, view.component(number), top, widths)
+    if components is None and len(numbers) < model.rank:
+        note = f"The {len(numbers)} heaviest of {model.rank} components."
+        figure.text(_MARGIN / figure.get_figwidth(), 0.1 / figure.get_figheight(), note, size=9, color=GREY)
+    return figure
+
+
+def _draw_row(figure: Figure, component: Component, top: float, widths: list[float]) -> None:
+    across, up = figure.get_size_inches()
+    title = f"Component {component.number}: {component.size}"
+    figure.text(_MARGIN / across, (top - _ABOVE / 2) / up, title, size=11, weight="bold", **_LITERAL)
+    left, bottom = _MARGIN, top - _ABOVE - _PANEL_HEIGHT
+    for panel, width in zip(component.panels, widths, strict=False):
+        _draw(figure.add_axes((left / across, bottom / up, width / across, _PANEL_HEIGHT / up)), panel, width)
+        left += width + _GAP
+
+
+def _checked(components: int | Iterable[int], rank: int) -> list[int]:
+    given = components if isinstance(components, Iterable) and not isinstance(components, str) else [components]
+    numbers = [whole_number("A component's number", number, 0) for number in given]
+    if not numbers:
+        raise InputError("components is empty. Give at least one number, or None for the heaviest.")
+    if max(numbers) >= rank:
+        raise InputError(f"There is no component {max(numbers)}: this model has 0 to {rank - 1}.")
+    return numbers
+
+
+def _draw(axes: Any, panel: Panel, width: float) -> None:
+    axes.set_title(_fitted(panel.axis.name, 24), loc="left", size=9, pad=4, **_LITERAL)
+    if panel.axis.kind == "dates":  # The ticks may not tell the year.
+        days = " to ".join(dict.fromkeys(end[:10] for end in panel.axis.extent.split(" to ")))
+        axes.set_title(days, loc="right", size=8, color=GREY, pad=4, **_LITERAL)
+    axes.spines[:].set_visible(False)
+    axes.grid(False)
+    axes.yaxis.tick_right()
+    axes.tick_params(labelsize=8, colors=GREY, length=0)
+    (_draw_series if panel.series else _draw_bars)(axes, panel)
+    peak = f"Peak: {panel.entries[0].label} ({panel.entries[0].text})" if panel.series else ""
+    lines = [_fitted(line, 16 * width) for line in (peak, panel.rest) if line]
+    axes.set_xlabel("\n".join(lines), loc="left", size=8, color=GREY, labelpad=3, **_LITERAL)
+
+
+def _draw_bars(axes: Any, panel: Panel) -> None:
+    entries = panel.entries
+    colours = [PALE_ORANGE if entry.value < 0 else PALE_BLUE for entry in entries]
+    axes.barh(range(len(entries)), [abs(entry.value) for entry in entries], height=0.88, color=colours)
+    for place, entry in enumerate(entries):
+        where = {"transform": axes.get_yaxis_transform(), "va": "center_baseline", "clip_on": True}
+        axes.text(0.015, place, _fitted(entry.label, 30), size=8, **where, **_LITERAL)
+    axes.set(xlim=(0, abs(entries[0].value)), ylim=(BARS - 0.5, -0.5), xticks=[])
+    axes.set_yticks(range(len(entries)), [entry.text for entry in entries], **_LITERAL)
+
+
+def _draw_series(axes: Any, panel: Panel) -> None:
+    columns = panel.axis.columns
+    assert panel.series and columns
+    highs, lows, edges = panel.series.highs, panel.series.lows, np.arange(columns.count + 1)
+    for values, colour in (highs, BLUE), (lows, ORANGE):
+        if values.any() and columns.spaced:
+            axes.bar(edges[:-1] + 0.5, values, width=0.8, color=colour)
+        elif values.any():  # The line keeps a spike visible when its column is thinner than a pixel.
+            axes.stairs(values, edges, fill=True, facecolor=colour, edgecolor=colour, linewidth=0.6)
+    axes.broken_barh(columns.weekends, (0, 1), transform=axes.get_xaxis_transform(), fc=RULE, alpha=0.4, zorder=0)
+    axes.axhline(0, color=RULE, linewidth=0.8, clip_on=False)
+    top, bottom = float(highs.max()), float(lows.min())
+    axes.set(xlim=(0, columns.count), ylim=(bottom, top) if top > bottom else (0, 1))
+    axes.set_xticks([at * columns.count for at, _ in columns.ticks], [text for _, text in columns.ticks], **_LITERAL)
+    axes.tick_params("x", length=2)
+    levels = [0, *(level for level in (top, bottom) if abs(level) > 0.1 * (top - bottom))]
+    axes.set_yticks(levels, [panel.text(level) for level in levels], **_LITERAL)
+
+
+def _fitted(text: str, room: float) -> str:
+    """Cut to about the width of `room` small letters."""
+    length = min(len(text), int(room))
+    while sum(map(_width, clipped(text, length))) > room:
+        length -= 1
+    return clipped(text, length)
+
+
+def _width(character: str) -> float:
+    if unicodedata.east_asian_width(character) in "WF":
+        return 2
+    return 1.6 if character in "MWmw@%…" else 1.15 if character.isupper() else 1

@@ -1,0 +1,117 @@
+"""The facts at the top of a report: the data, the method and the fit."""
+
+import math
+from pathlib import PureWindowsPath
+from typing import Any
+
+import numpy as np
+
+from gpucp.base import InputError
+from gpucp.fitting.decompose import objective
+from gpucp.fitting.degeneracy import SUSPECT, model_overlaps, most_cancelling
+from gpucp.fitting.result import STOP_REASONS
+from gpucp.io.events.summary import event_summary
+from gpucp.model import CPModel
+from gpucp.report.panels import Panel, Vector
+from gpucp.report.text import amount, counted, percent, plain
+from gpucp.report.view import View
+from gpucp.tensor import SparseTensor
+from gpucp.tensor.sparse import holds_counts
+
+Facts = list[tuple[str, str]]
+
+
+def data_facts(view: View, tensor: SparseTensor | None) -> Facts:
+    facts = []
+    if summary := source_summary(view.model, tensor):
+        rows = f"{summary['rows_used']:,} used of {summary['rows_read']:,}"
+        facts += [("Source", source_name(summary)), ("Rows", rows), ("Values", str(summary["values"]))]
+        facts += [("Filter", str(summary["where"]))] if summary.get("where") else []
+    facts.append(("Shape", " × ".join(f"{length:,}" for length in view.model.shape)))
+    if tensor is not None:
+        facts.append(("Nonzeros", f"{tensor.nnz:,} ({percent(tensor.nnz / math.prod(tensor.shape))} of the cells)"))
+        with np.errstate(over="ignore", invalid="ignore"):
+            facts.append(("Events" if holds_counts(tensor) else "Sum", amount(tensor.values.sum())))
+    return facts
+
+
+def source_summary(model: CPModel, tensor: SparseTensor | None) -> dict[str, Any] | None:
+    """A given tensor may hold other events than the model was fitted to, so only its own account will do."""
+    owner = model if tensor is None else tensor
+    return None if owner._recipe is None else event_summary(owner)
+
+
+def source_name(summary: dict[str, Any]) -> str:
+    first, *others = summary["sources"]
+    return PureWindowsPath(str(first)).name + (f" and {counted(len(others), 'other')}" if others else "")
+
+
+def method_facts(view: View) -> Facts:
+    model, dead = view.model, int((~view.live).sum())
+    facts = [
+        ("Components", f"{model.rank:,}" + (f", of which {dead:,} unused" if dead else "")),
+        ("Loss", model.loss or "not recorded"),
+        ("Method", plain(model.method or "not recorded")),
+    ]
+    if model.history:
+        last = model.history[-1]
+        facts.append(("Run", f"{counted(last.iteration, 'iteration')} in {amount(last.seconds)} s"))
+    if isinstance(model._record.stop_reason, str) and model._record.stop_reason in STOP_REASONS:
+        facts.append(("Stopped", STOP_REASONS[model._record.stop_reason][1]))
+    if (value := model._record.final_objective) is not None:
+        facts.append(("Objective", f"{value:,.8g}" + (", estimated from a sample" if model._record.estimated else "")))
+    if most_cancelling(model_overlaps(model)).cancellation > SUSPECT:
+        facts.append(("Warning", "large components cancel each other, as in a degenerate fit, so their shares mislead"))
+    return facts
+
+
+def fit_facts(view: View, tensor: SparseTensor | None) -> Facts:
+    """Only what the nonzeros alone can tell: the objectives of other losses would visit every cell."""
+    if tensor is None or not tensor.nnz or not view.model._known_loss().models_mean:
+        return []
+    try:
+        with np.errstate(all="ignore"):
+            return [("Fit", _deviance(view.model, tensor) if view.counts else _least_squares(view.model, tensor))]
+    except InputError as error:  # Such as negative values under the Poisson loss. The components can still be shown.
+        return [("Fit", f"unknown. {error}")]
+
+
+def _deviance(model: CPModel, tensor: SparseTensor) -> str:
+    own, totals = objective(tensor, model, "poisson"), _totals(tensor)
+    if not math.isfinite(own):
+        return "none: the model rules out some of the tensor's events"
+    independent = CPModel([tensor.values.sum()], [(total / total.sum())[:, None] for total in totals])
+    if (baseline := objective(tensor, independent, "poisson")) <= 1e-9 * tensor.values.sum():
+        return "the tensor's modes are independent, so one component explains it"
+    return f"explains {_without_noise(1 - own / baseline):.1%} of the deviance left by one component"
+
+
+def _least_squares(model: CPModel, tensor: SparseTensor) -> str:
+    error = np.sqrt(2 * max(0.0, objective(tensor, model, "gaussian"))) / np.linalg.norm(tensor.values)
+    return f"{_without_noise(1 - error):.4f}, as 1 − ‖X − M‖ / ‖X‖"
+
+
+def _without_noise(value: float) -> float:
+    """Rounding errors would print as −0."""
+    return round(value, 6) + 0.0
+
+
+def whole_panels(view: View, tensor: SparseTensor | None) -> list[Panel]:
+    """The totals along each mode, against which a component stands out: the tensor's, or else the model's."""
+    if tensor is not None and tensor.nnz:
+        return view.panels(_totals(tensor), shares=True)
+    if tensor is not None or not view.shares or not view.live.any():
+        return []
+    with np.errstate(all="ignore"):
+        totals = [factor @ np.where(view.live, view.fractions / factor.sum(axis=0), 0) for factor in view.model.factors]
+    return view.panels(totals, shares=True) if all(0 < total.sum() < math.inf for total in totals) else []
+
+
+def _totals(tensor: SparseTensor) -> list[Vector]:
+    """Of the values' sizes, and only in proportion."""
+    sizes = np.abs(tensor.values)
+    sizes /= sizes.max()
+    return [
+        np.asarray(np.bincount(column, sizes, length), np.float64)
+        for column, length in zip(tensor.indices.T, tensor.shape, strict=True)
+    ]
