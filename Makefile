@@ -47,6 +47,7 @@ lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # For example: make bench ARGS="speed uber.tns.gz --ranks 16"
 bench: .venv/has-bench

@@ -10,7 +10,7 @@ import gpucp
 from bench import tensors
 from bench.table import print_header, print_row
 from gpucp.multistart import planted_poisson
-from gpucp.tensor.sparse import occupied_rows
+from gpucp.tensor.statistics import occupied_rows
 
 _FOUND = 0.8  # The least product, over the modes, of the cosines between a component and the behaviour.
 _FEW = 3

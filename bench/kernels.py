@@ -4,6 +4,7 @@ import argparse
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from bench.table import print_header, print_row
 from gpucp import SparseTensor
 from gpucp.backends.cuda import discovery as cards
 from gpucp.backends.devices import choose_device, with_kernels
-from gpucp.backends.protocols import Kernels
+from gpucp.tensor import SparseData
 
 KERNELS = "Gauss-Newton product", "Loss and gradient", "Φ of every mode", "Line polynomial"
 
@@ -34,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
         tensor = tensors.load(name)
         for rank in arguments.ranks:
             measure = partial(fastest_times, tensor.shape, rank, arguments.rounds)
-            sweep, *others = with_kernels(measure, tensor, rank, device, dtype, arguments.threads)
+            sweep, *others = with_kernels(measure, SparseData(tensor), rank, device, dtype, arguments.threads)
             cells = [f"{sweep * 1e3:.3g}", *(f"{seconds / sweep:.2f}" for seconds in others)]
             if card:
                 cells += [f"{size / sweep / 1e9:.3g}" for size in sweep_bytes(tensor, rank, dtype.itemsize)]
@@ -49,7 +50,7 @@ def sweep_bytes(tensor: SparseTensor, rank: int, itemsize: int) -> tuple[int, in
     return nonzeros + order * factors, nonzeros + tensor.nnz * order * (order - 1) * rank * itemsize + factors
 
 
-def fastest_times(shape: tuple[int, ...], rank: int, rounds: int, kernels: Kernels) -> list[float]:
+def fastest_times(shape: tuple[int, ...], rank: int, rounds: int, kernels: Any) -> list[float]:
     generator, modes = np.random.default_rng(0), range(len(shape))
     factors = [kernels.upload(generator.random((size, rank)).astype(kernels.dtype)) for size in shape]
     direction = kernels.upload(generator.standard_normal((sum(shape), rank)).astype(kernels.dtype))

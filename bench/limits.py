@@ -13,6 +13,7 @@ from gpucp.backends.cpu.kernels import CpuKernels
 from gpucp.backends.cpu.layout import Array
 from gpucp.backends.devices import with_kernels
 from gpucp.backends.protocols import Kernels
+from gpucp.tensor import SparseData
 
 _LEVELS = {"16 kB": 2**14, "256 kB": 2**18, "4 MB": 2**22, "512 MB": 2**29}
 
@@ -34,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
         tensor = tensors.load(name)
         for rank in arguments.ranks:
             measure = partial(_shares, arguments.rounds, arguments.threads)
-            cells = with_kernels(measure, tensor, rank, "cpu", np.dtype(np.float64), arguments.threads)
+            cells = with_kernels(measure, SparseData(tensor), rank, "cpu", np.dtype(np.float64), arguments.threads)
             print_row(tensors.short_name(name), rank, *cells)
 
 

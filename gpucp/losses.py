@@ -48,6 +48,7 @@ class Loss:
     ignores_zeros = False
     models_mean = True  # m is the mean of x, not a function of it.
     has_curvature = True
+    beta: float | None = None  # If it is a β-divergence.
 
     def value(self, x: Cells, m: Cells) -> Cells:
         raise NotImplementedError
@@ -149,6 +150,7 @@ class Gaussian(Loss):
     """Half the squared error, ½ (x − m)²."""
 
     name = "gaussian"
+    beta = 2.0
 
     def value(self, x: Cells, m: Cells) -> Cells:
         return (m - x) ** 2 / 2
@@ -187,6 +189,7 @@ class Poisson(Loss):
     """The generalized Kullback-Leibler divergence, m − x + x log(x / m)."""
 
     name = "poisson"
+    beta = 1.0
     domain = "nonnegative"
     nonnegative = counts = True
 
@@ -346,6 +349,7 @@ class Gamma(Loss):
     """For positive data whose spread grows with its mean: u − log u − 1, with u = x / m."""
 
     name = "gamma"
+    beta = 0.0
     domain = "positive"
     nonnegative = True
 
@@ -418,7 +422,7 @@ class Beta(Loss):
         return _floored(m) ** (b - 2) * (b - 1 - (b - 2) * x / _floored(m))
 
     def simplest(self) -> Loss:
-        return {0.0: Gamma(), 1.0: Poisson(), 2.0: Gaussian()}.get(self.parameter, self)
+        return next((own for own in (Gamma(), Poisson(), Gaussian()) if own.beta == self.beta), self)
 
 
 class Custom(Loss):

@@ -12,7 +12,7 @@ from gpucp.fitting.domains import check_domain
 from gpucp.losses import Poisson
 from gpucp.model import CPModel
 from gpucp.model.matching import factor_match_score
-from gpucp.tensor import SparseTensor, as_tensor
+from gpucp.tensor import SparseData, SparseTensor, as_tensor
 from gpucp.tensor.coordinates import checked_shape
 
 __all__ = ["planted_poisson", "similarity_rate", "success_rate"]
@@ -28,7 +28,7 @@ def success_rate(X: Any, objectives: ArrayLike, epsilon: float, *, best: float |
     0.5
     """
     tensor, reached = as_tensor(X), real_array("objectives", objectives).astype(np.float64)
-    check_domain(tensor, Poisson())
+    check_domain(SparseData(tensor), Poisson())
     if reached.ndim != 1 or not len(reached) or np.isnan(reached).any():
         raise InputError("objectives must be a sequence of numbers, one for each start, with no NaN.")
     lowest = real_number("The best objective", float(reached.min()) if best is None else best)

@@ -1,7 +1,7 @@
 import gc
 import importlib
+import inspect
 import os
-import re
 from functools import cache
 from pathlib import Path
 
@@ -9,30 +9,14 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from gpucp.backends import devices
+from gpucp.losses import Gaussian
+from gpucp.solvers.base import SOLVERS
 from tests import simulated_gpu
 
 settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
-
-
-# Cases that repeat a costly test for one more solver or kernel variant. They are left to `make test-slow`, or
-# on a GPU to `make test-cupy`.
-_MORE_SOLVERS = r"\[(?!(mu|als|pdnr)-)"
-SLOW_CASES = (
-    r"test_more_cells_than_64_bits_can_count\[(?!(mu|als)-)",
-    rf"test_threads_change_only_the_rounding_and_repeat_exactly{_MORE_SOLVERS}",
-    rf"test_nothing_is_of_size_nonzeros_times_rank{_MORE_SOLVERS}",
-    r"test_every_rank\[cuda-(17|24|48|56|64)-",
-    r"test_every_order\[cuda-[578]-",
-    r"test_(any_small_tensor|nothing_is_of_size|fixed_modes_keep|result_is_in_standard_form)\w*\[.*cuda",
-    r"test_(recovers_a_noiseless_model|low_rank_small_reaches|mu_reproduces_matlab)\w*\[.*cuda",
-    r"test_a_(fit_converges_with_fixed_modes|seed_repeats_to_the_last_bit)\w*\[(?!(mu|als)\])",
-    r"test_device_memory_is_within_its_budget\[solver1",
-    r"test_fixed_modes_keep_their_factors_scale_and_order\[.*numpy",
-    r"test_other_variants_compile_cleanly\[[68]-",
-)
 
 
 MACHINE = pytest.StashKey()
@@ -63,8 +47,10 @@ def pytest_make_parametrize_id(val, argname):
 
 
 def pytest_itemcollected(item):
-    if any(re.match(pattern, item.name) for pattern in SLOW_CASES):
-        item.add_marker(pytest.mark.slow)
+    for mark in item.iter_markers("slow_if"):
+        (condition,) = mark.args
+        if condition(*(item.callspec.params[name] for name in inspect.signature(condition).parameters)):
+            item.add_marker(pytest.mark.slow)
     if {"cupy", "simulated"} & set(getattr(item, "fixturenames", ())):
         item.add_marker(pytest.mark.gpu)
 
@@ -123,7 +109,14 @@ def device(request):
     return request.param
 
 
-@pytest.fixture(params=["mu", "popt", "pdnr", "pqnr", "als", "als+", "qnr", "qnr+", "dgn", "dgn+", "gcp-lbfgs", "ggn"])
+def _shared_methods():
+    """All of the registry that take steps on the exact objective, but for those that only compose others."""
+    for name, kind in SOLVERS.items():
+        if not kind.only_samples and name not in ("hybrid", "svdrop", "search"):
+            yield from [name, f"{name}+"] if kind.losses == (Gaussian(),) else [name]
+
+
+@pytest.fixture(params=list(_shared_methods()))
 def method(request):
     """Keywords of `decompose` for each solver. A plus stands for its nonnegative form."""
     return {"method": request.param.removesuffix("+")} | ({"nonnegative": True} if "+" in request.param else {})

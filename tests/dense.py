@@ -7,7 +7,9 @@ import numpy as np
 import gpucp
 from gpucp import losses
 from gpucp.backends.devices import open_kernels
+from gpucp.objectives import exact_objective
 from gpucp.solvers.problem import Problem
+from gpucp.tensor import SparseData
 
 LOSSES = [
     *(losses.Gaussian(), losses.Huber(0.7), losses.Poisson(), losses.PoissonLog(), losses.ZeroTruncatedPoisson()),
@@ -59,7 +61,8 @@ def jacobian(array, factors):
 def problem(array, rank, loss, device="numpy", **options):
     """What a solver is given."""
     tensor, loss = gpucp.as_tensor(array), losses.as_loss(loss).simplest()
-    return Problem(tensor, open_kernels(tensor, rank, device, np.dtype(float), 1), loss, **options)
+    kernels = open_kernels(tensor, rank, device, np.dtype(float), 1)
+    return Problem(exact_objective(SparseData(tensor), kernels, loss), rank=rank, **options)
 
 
 def random_factors(shape, rank, seed=0):

@@ -13,10 +13,12 @@ import numpy as np
 
 from gpucp.backends.cuda import activation as cuda
 from gpucp.backends.cuda.discovery import gpu_present
-from gpucp.backends.protocols import Kernels
-from gpucp.backends.reference.kernels import NumpyKernels
+from gpucp.backends.dense.kernels import ArrayDevice, DenseKernels
+from gpucp.backends.precision import working_precision
+from gpucp.backends.protocols import Kernels, SparseKernels
+from gpucp.backends.reference.kernels import NumpyDevice, NumpyKernels
 from gpucp.base import InputError, traced, warn
-from gpucp.tensor import SparseTensor
+from gpucp.tensor import DenseData, SparseTensor, TensorData
 
 Outcome = TypeVar("Outcome")
 
@@ -49,7 +51,7 @@ def fault_of(device: str) -> str | None:
 
 def with_kernels(
     job: Callable[[Kernels], Outcome],
-    tensor: SparseTensor,
+    data: TensorData,
     rank: int,
     device: str,
     dtype: np.dtype[Any],
@@ -58,16 +60,35 @@ def with_kernels(
     """Open the kernels and do a job with them, with their card current for as long as it lasts."""
 
     def run() -> Outcome:
-        kernels = open_kernels(tensor, rank, device, dtype, threads)
+        kernels = open_data(data, rank, device, dtype, threads)
         with _single_threaded_blas():
             return job(kernels)
 
-    return cuda.run_on(device, tensor, rank, dtype, run) if device.startswith("cuda") else run()
+    return cuda.run_on(device, data, rank, dtype, run) if device.startswith("cuda") else run()
 
 
-@traced("phase", "make resident")
-def open_kernels(tensor: SparseTensor, rank: int, device: str, dtype: np.dtype[Any], threads: int | None) -> Kernels:
-    """Make the tensor resident, and load or compile what a fit needs."""
+@traced("phase", "device copy")
+def open_data(data: TensorData, rank: int, device: str, dtype: np.dtype[Any], threads: int | None) -> Kernels:
+    """Put this process's part of the data on the device, and load or compile what a fit needs."""
+    if isinstance(data, DenseData):
+        return DenseKernels(data, _open_device(data, rank, device, dtype, threads))
+    assert data.local
+    return open_kernels(data.local, rank, device, dtype, threads)
+
+
+def _open_device(data: TensorData, rank: int, device: str, dtype: np.dtype[Any], threads: int | None) -> ArrayDevice:
+    if device == "numpy":
+        return NumpyDevice(dtype)
+    if device.startswith("cuda"):
+        return cuda.open_device(data, rank, device, dtype)
+    from gpucp.backends.cpu.device import CpuDevice  # Importing Numba takes a good part of a second.
+
+    return CpuDevice(data.shape, rank, dtype, working_precision(data, dtype), threads or default_threads())
+
+
+def open_kernels(
+    tensor: SparseTensor, rank: int, device: str, dtype: np.dtype[Any], threads: int | None
+) -> SparseKernels:
     if device == "numpy":
         return NumpyKernels(tensor, dtype)
     if device.startswith("cuda"):

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from gpucp.backends.precision import narrowed
 
 
-class HostKernels(ABC):
+class HostDevice(ABC):
     xp: Any = np
     sync_interval = 1
     tile_cells = 2**15

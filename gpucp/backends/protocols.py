@@ -1,4 +1,7 @@
-"""The kernels that every back end offers, each with its formula.
+"""What a back end offers, each kernel with its formula.
+
+A back end is a `Device`, which knows only the tensor's shape, and `Kernels` for one tensor on it. Those have some of
+the `CAPABILITIES`. A kernel that can't give the right answer for that kind of data is simply not there.
 
 Notation: x is a nonzero's value and i its coordinate; A_n is the factor of mode n, with the weights folded in;
 π_n(i) is the elementwise product of the rows A_k[i_k] over all k ≠ n; m = A_n[i_n] · π_n(i) is the model value;
@@ -22,17 +25,12 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import accumulate, pairwise
 from operator import mul
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gpucp.losses import Loss
-from gpucp.tensor import SparseTensor
-from gpucp.tensor.dense import DenseTensor
-
-if TYPE_CHECKING:
-    from gpucp.backends.sampling.sampler import Sampler
 
 Array: TypeAlias = Any  # An array of the back end's array module.
 Scalar: TypeAlias = Any  # A float64 on the device; `float()` fetches it.
@@ -87,8 +85,8 @@ class RowProblems(Protocol):
         """
 
 
-class Kernels(Protocol):
-    """One resident tensor and the workspace of one fit. It serves one Python thread at a time."""
+class Device(Protocol):
+    """Arrays, transfers and the work on factors of one shape and rank. It serves one Python thread at a time."""
 
     device: str
     dtype: np.dtype[Any]
@@ -96,8 +94,8 @@ class Kernels(Protocol):
     sync_interval: int  # Steps that an inner loop should take between two fetches of a scalar.
     tile_cells: int  # The size of a dense tile that array operations are efficient on.
 
-    def at_rank(self, rank: int) -> "Kernels":
-        """Kernels for factors of another rank, with a workspace of their own on the same resident tensor."""
+    def at_rank(self, rank: int) -> Self:
+        """The same for factors of another rank, with a workspace of its own."""
 
     def upload(self, array: NDArray[Any]) -> Array:
         """A copy on the device, of the same type."""
@@ -130,6 +128,29 @@ class Kernels(Protocol):
     def model_values(self, factors: Factors, indices: Array) -> Array:
         """m at each row of `indices`, which need not be nonzeros."""
 
+    def sampled_mttkrp(self, factors: Factors, indices: Array, weights: Array) -> Array:
+        """Stacked: row k of mode n is Σ w π_n(i) over the samples with i_n = k. They may repeat, in any order."""
+
+    def solve_rows(self, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
+        """For each k, solve (hessians[k] + damping[k] I) s = rhs[k] in the variables free[k], with 0 for the others.
+
+        Returns the solutions and, for each k, whether Cholesky failed: a pivot was at most `pivot_tolerance` times
+        its diagonal entry, or the solution wasn't finite. That solution is then 0. The work is done in float64.
+        """
+
+
+class Kernels(Device, Protocol):
+    """One tensor on the device, and the workspace of one fit."""
+
+    def residuals(self, loss: Loss, repeated: bool) -> Callable[[Factors], Scalar]:
+        """From float64 factors to the objective, summed cell by cell in float64. Where that is infinite, it may be NaN.
+
+        It is slow but keeps its digits. With `repeated`, it may keep data on the device between calls.
+        """
+
+
+@runtime_checkable
+class Mttkrp(Protocol):
     def mttkrp_sweep(self, factors: Factors, modes: Sequence[int]) -> Iterator[Array]:
         """For each n of `modes` in turn, the matrix whose row k is Σ over i_n = k of x π_n(i).
 
@@ -137,9 +158,12 @@ class Kernels(Protocol):
         new factor. As nothing else changes, a back end can share work between modes.
         """
 
-    def sampled_mttkrp(self, factors: Factors, indices: Array, weights: Array) -> Array:
-        """Stacked: row k of mode n is Σ w π_n(i) over the samples with i_n = k. They may repeat, in any order."""
+    def line_polynomial(self, factors: Factors, direction: Array) -> Array:
+        """Σ x m at factors + τ direction, as its coefficients of τ⁰ to τ^order, in float64. `direction` is stacked."""
 
+
+@runtime_checkable
+class PoissonKernels(Protocol):
     def updates(self, factors: Factors, mode: int) -> Updates:
         """Of A_n, from factors[n]."""
 
@@ -149,30 +173,53 @@ class Kernels(Protocol):
     def log_ratio_and_phi(self, factors: Factors) -> tuple[Scalar, Array]:
         """`log_ratio` and, stacked, its negative gradient: Φ_n for every mode."""
 
+
+@runtime_checkable
+class LossKernels(Protocol):
     def loss_and_gradient(self, factors: Factors, loss: Loss) -> tuple[Scalar, Array]:
         """Σ f(x, m) for a compiled loss and, stacked, its gradient. Where f is infinite, the sum may be NaN."""
 
     def gauss_newton(self, factors: Factors, loss: Loss | None = None) -> GaussNewton:
         """The Gauss-Newton matrix of a compiled loss. None is Poisson, with f″ = x / m², by a faster route."""
 
-    def line_polynomial(self, factors: Factors, direction: Array) -> Array:
-        """Σ x m at factors + τ direction, as its coefficients of τ⁰ to τ^order, in float64. `direction` is stacked."""
+    def cells(self, loss: Loss) -> Any:
+        """Those two for the cells that they leave out, as `dense/cells.py` defines them."""
 
+
+@runtime_checkable
+class RowKernels(Protocol):
     def row_problems(self, factors: Factors, mode: int) -> RowProblems:
         """For the rows of A_n."""
 
-    def solve_rows(self, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
-        """For each k, solve (hessians[k] + damping[k] I) s = rhs[k] in the variables free[k], with 0 for the others.
 
-        Returns the solutions and, for each k, whether Cholesky failed: a pivot was at most `pivot_tolerance` times
-        its diagonal entry, or the solution wasn't finite. That solution is then 0. The work is done in float64.
-        """
+@runtime_checkable
+class Sampling(Protocol):
+    def sampler(self) -> Any:
+        """A `Sampler`, as `sampling/sampler.py` defines it."""
 
-    def cells(self, tensor: SparseTensor, loss: Loss) -> Any:
-        """The kernels of `cells.py`, for the resident tensor."""
 
-    def sampler(self, data: SparseTensor | DenseTensor) -> "Sampler":
-        """The kernels of `sampler.py`, for the resident tensor or for the dense one whose outline it is."""
+class SparseKernels(Kernels, Mttkrp, PoissonKernels, LossKernels, RowKernels, Sampling, Protocol):
+    """Each of our devices has every capability for a sparse tensor."""
+
+
+CAPABILITIES: dict[type, str] = {
+    Mttkrp: "the MTTKRP",
+    PoissonKernels: "Poisson updates",
+    LossKernels: "a loss's gradient and curvature",
+    RowKernels: "row systems",
+    Sampling: "sampling",
+}
+
+
+class Wrapper:
+    """Passes on the `Device` that another back end works with."""
+
+    def __init__(self, inner: Device) -> None:
+        self.device, self.dtype, self.xp = inner.device, inner.dtype, inner.xp
+        self.sync_interval, self.tile_cells = inner.sync_interval, inner.tile_cells
+        self.upload, self.download = inner.upload, inner.download
+        self.by_rows, self.normalised, self.inverse = inner.by_rows, inner.normalised, inner.inverse
+        self.column_sums, self.uniform = inner.column_sums, inner.uniform
 
 
 def ratio_limit(precision: DTypeLike) -> float:
@@ -193,3 +240,13 @@ def product(arrays: Sequence[Array], without: int | None = None) -> Any:
 def unstack(stacked: Array, shape: Sequence[int]) -> list[Array]:
     """The block of each mode, as views."""
     return [stacked[first:last] for first, last in pairwise(accumulate(shape, initial=0))]
+
+
+def gram_of(block: Array) -> Array:
+    """In float64, and so is the next. Both are for `by_rows`."""
+    wide = block.astype(np.float64, copy=False)
+    return wide.T @ wide
+
+
+def dot_of(a: Array, b: Array) -> Scalar:
+    return a.astype(np.float64, copy=False).ravel() @ b.astype(np.float64, copy=False).ravel()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucp.backends.protocols import Array, Kernels
+from gpucp.backends.protocols import Array, SparseKernels
 from gpucp.backends.reference.kernels import NumpyKernels
 from gpucp.backends.sampling.sampler import EXTRAPOLATE, Descent, Gradient, Mirroring, MirrorMemory, MirrorPlan, Moments
 from gpucp.backends.sampling.strata import AS_ZERO, LEAVE_OUT, make_strata
@@ -25,7 +25,7 @@ class Deviation:
 
 
 def compare_with_reference(
-    open_kernels: Callable[[SparseTensor], Kernels], order: int, rank: int, dtype: str, nnz: int
+    open_kernels: Callable[[SparseTensor], SparseKernels], order: int, rank: int, dtype: str, nnz: int
 ) -> list[Deviation]:
     tensor = _uneven_tensor(order, nnz)
     kernels = open_kernels(tensor)
@@ -47,7 +47,7 @@ def _uneven_tensor(order: int, nnz: int) -> SparseTensor:
     return SparseTensor(indices, generator.integers(1, 9, nnz), shape)
 
 
-def _results(kernels: Kernels, tensor: SparseTensor, rank: int) -> Iterator[tuple[str, list[Array]]]:
+def _results(kernels: SparseKernels, tensor: SparseTensor, rank: int) -> Iterator[tuple[str, list[Array]]]:
     generator, modes = np.random.default_rng(1), range(tensor.ndim)
 
     def random(*shape: int) -> Array:
@@ -87,8 +87,8 @@ def _results(kernels: Kernels, tensor: SparseTensor, rank: int) -> Iterator[tupl
     yield from _sampling_results(kernels, tensor, kernels.xp.concatenate(factors).astype(np.float64))
 
 
-def _sampling_results(kernels: Kernels, tensor: SparseTensor, x: Array) -> Iterator[tuple[str, list[Array]]]:
-    sampler, cells, keys = kernels.sampler(tensor), math.prod(tensor.shape), random_keys(0, 0, 2)
+def _sampling_results(kernels: SparseKernels, tensor: SparseTensor, x: Array) -> Iterator[tuple[str, list[Array]]]:
+    sampler, cells, keys = kernels.sampler(), math.prod(tensor.shape), random_keys(0, 0, 2)
     yield "draw", list(sampler.draw(make_strata(300, tensor.nnz, 300, cells, LEAVE_OUT), 1))
     plan = Gradient(Poisson(), make_strata(100, tensor.nnz, 0, cells, AS_ZERO), True)
     rule = Descent(0.5, 0.5, 0.5, True, 0.5, 0.0)

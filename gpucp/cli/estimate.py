@@ -9,32 +9,33 @@ from gpucp.base import size_text, whole_number
 from gpucp.fitting import checks
 from gpucp.fitting.memory import limits
 from gpucp.fitting.memory.check import is_ample
-from gpucp.fitting.memory.estimate import Needs
+from gpucp.fitting.memory.estimate import Estimate
 from gpucp.fitting.memory.gpu import gpu_bytes
 from gpucp.parallel import Processes
 from gpucp.solvers import Search
+from gpucp.tensor import SparseData
 
 
 def memory_facts(tensor: SparseTensor, rank: int, method: str | None, loss: str | None, dtype: str) -> dict[str, Any]:
     """Peak bytes of `gpucp fit`. That reads the file as this process has, so this one's own figures are the base."""
-    rank, precision, device, needs = whole_number("rank", rank, 1), checks.checked_dtype(dtype), host_device(), {}
-    checks.check_values(tensor, checks.choose_method(tensor, None, loss, None)[1], precision)
+    rank, precision, device, fits = whole_number("rank", rank, 1), checks.checked_dtype(dtype), host_device(), {}
+    checks.check_values(data := SparseData(tensor), checks.choose_method(data, None, loss, None)[1], precision)
     for name in [method] if method else ["auto"] if loss else _usual(tensor):
-        solver, chosen, nonnegative = checks.choose_method(tensor, checks.checked_solver(name), loss, None)
-        needs[name] = Needs(
-            data=tensor, rank=rank, solver=solver, loss=chosen, nonnegative=nonnegative, dtype=precision, device=device
+        solver, chosen, nonnegative = checks.choose_method(data, checks.checked_solver(name), loss, None)
+        fits[name] = Estimate(
+            data=data, rank=rank, solver=solver, loss=chosen, nonnegative=nonnegative, dtype=precision, device=device
         )
     held, reading = limits.in_use() or tensor.indices.nbytes + tensor.values.nbytes, limits.peak_so_far()
 
-    def peaks(own: Needs) -> dict[str, int]:
+    def peaks(own: Estimate) -> dict[str, int]:
         on_gpu = replace(own, device="cuda")
         host, beside = (max(held + place.on_host().total, reading) for place in (own, on_gpu))
         return {"host": round(host), "device": round(gpu_bytes(own).total), "host_with_device": round(beside)}
 
-    if "auto" in needs and Search().takes(needs["auto"].loss):
-        searching = replace(needs["auto"], solver=Search())
-        needs["auto"] = searching if is_ample(searching, Processes()) else needs["auto"]
-    methods = {name: peaks(own) for name, own in needs.items()}
+    if "auto" in fits and Search().takes(fits["auto"].loss):
+        searching = replace(fits["auto"], solver=Search())
+        fits["auto"] = searching if is_ample(searching, Processes()) else fits["auto"]
+    methods = {name: peaks(own) for name, own in fits.items()}
     return {"rank": rank, "dtype": precision.name, "host_limit": limits.host_limit(), "methods": methods}
 
 

@@ -17,7 +17,7 @@ from gpucp.fitting.checkpoint.file import checkpoint_facts
 from gpucp.io.any_file import read_tensor_or_model
 from gpucp.io.archive import archive_kind
 from gpucp.io.paths import as_path
-from gpucp.tensor.sparse import empty_slices, holds_counts
+from gpucp.tensor.statistics import empty_slices, holds_counts
 
 SUMMARY = "Describe a tensor, a model or a checkpoint, and estimate a fit's memory."
 

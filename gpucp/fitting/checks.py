@@ -13,8 +13,8 @@ from gpucp.losses import Beta, Gaussian, Loss, Poisson, as_loss
 from gpucp.model import CPModel, from_peer
 from gpucp.solvers import ALS, GCPLBFGS, MU
 from gpucp.solvers.base import SOLVERS, Solver, named_solver
-from gpucp.tensor import SparseTensor
-from gpucp.tensor.sparse import holds_counts
+from gpucp.tensor import TensorData
+from gpucp.tensor.statistics import holds_counts
 
 METHODS = ("auto", *SOLVERS)
 
@@ -28,7 +28,7 @@ def checked_solver(method: object) -> Solver | None:
 
 
 def choose_method(
-    tensor: SparseTensor, solver: Solver | None, loss: object, nonnegative: object
+    data: TensorData, solver: Solver | None, loss: object, nonnegative: object
 ) -> tuple[Solver, Loss, bool]:
     if nonnegative is not None and not isinstance(nonnegative, bool | np.bool_):
         raise InputError(f"nonnegative must be True, False or None, not {nonnegative!r}.")
@@ -37,28 +37,28 @@ def choose_method(
     if loss is not None:
         given = as_loss(loss)
     else:
-        by_data = Poisson() if holds_counts(tensor) and not signs_wanted else Gaussian()
+        by_data = Poisson() if holds_counts(data.extremes) and not signs_wanted else Gaussian()
         given = next((part.losses[0] for part in parts if len(part.losses) == 1), by_data)
     chosen = given.simplest()
     solver = solver or next(own for own in (MU(), ALS(), GCPLBFGS()) if own.takes(chosen))
     for part in parts:
-        _check_solver(part, given, tensor, signs_wanted)
+        _check_solver(part, given, data, signs_wanted)
     if chosen.nonnegative and signs_wanted:
         raise InputError(f"The {given.name} loss needs nonnegative factors. Leave nonnegative unset, or use 'als'.")
     by_default = given.nonnegative or any(part.only_nonnegative for part in parts)
     return solver, chosen, by_default if nonnegative is None else bool(nonnegative)
 
 
-def _check_solver(solver: Solver, loss: Loss, tensor: SparseTensor, signs_wanted: bool) -> None:
-    solver.check(tensor.ndim)
+def _check_solver(solver: Solver, loss: Loss, data: TensorData, signs_wanted: bool) -> None:
+    solver.check(data.ndim)
     if not solver.takes(loss.simplest()):
         able = ", ".join(name for name, other in SOLVERS.items() if other().takes(loss.simplest()))
         lacking = ", as it has no curvature function" if solver.needs_curvature else ""
         raise InputError(f"Method {solver.name!r} can't minimise the {loss.name} loss{lacking}. These can: {able}.")
     if solver.only_nonnegative and signs_wanted:
         raise InputError(f"Method {solver.name!r} needs nonnegative factors. Leave nonnegative unset.")
-    if solver.only_nonnegative and tensor.values.min(initial=0) < 0:
-        check_domain(tensor, Beta())
+    if solver.only_nonnegative and data.extremes.values.min(initial=0) < 0:
+        check_domain(data, Beta())
 
 
 def checked_dtype(dtype: Any) -> np.dtype[Any]:
@@ -71,11 +71,11 @@ def checked_dtype(dtype: Any) -> np.dtype[Any]:
     raise InputError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
 
 
-def check_values(tensor: SparseTensor, loss: Loss, dtype: np.dtype[Any]) -> None:
-    if tensor.nnz == 0:
+def check_values(data: TensorData, loss: Loss, dtype: np.dtype[Any]) -> None:
+    if data.nnz == 0:
         raise InputError("The tensor is empty: it has no nonzeros.")
-    values = tensor.values
-    check_domain(tensor, loss)
+    values = data.extremes.values
+    check_domain(data, loss)
     largest, (low, high) = max(values.max(), -values.min()), _VALUE_RANGE[dtype.name]
     if not low <= largest <= high:
         raise InputError(
@@ -84,26 +84,26 @@ def check_values(tensor: SparseTensor, loss: Loss, dtype: np.dtype[Any]) -> None
         )
 
 
-def check_size(tensor: SparseTensor, rank: int) -> None:
+def check_size(data: TensorData, rank: int) -> None:
     """Refuse factors that can't fit in memory: most often an index column holds raw identifiers."""
-    needed = 8 * rank * (4 * sum(tensor.shape) + rank)
+    needed = 8 * rank * (4 * sum(data.shape) + rank)
     if needed > limits.main_memory() and needed > (memory := limits.host_limit()):
         raise OutOfMemory(
-            f"Rank {rank} on shape {shape_text(tensor.shape)} needs at least {needed / 1e9:,.0f} GB for the factors "
+            f"Rank {rank} on shape {shape_text(data.shape)} needs at least {needed / 1e9:,.0f} GB for the factors "
             f"and their R x R matrices, but this machine has {memory / 1e9:,.0f} GB. Lower the rank, or number each "
             "mode's indices without gaps."
         )
 
 
-def checked_model(name: str, model: object, tensor: SparseTensor, nonnegative: bool) -> CPModel:
+def checked_model(name: str, model: object, data: TensorData, nonnegative: bool) -> CPModel:
     """A fresh copy of a model that suits the tensor. Its arrays are checked again, as they can be written to."""
     model = from_peer(model)
     if not isinstance(model, CPModel):
         raise InputError(f"{name} must be a CPModel, not {type(model).__name__}.")
     copy = CPModel(model.weights, model.factors)
-    if copy.shape != tensor.shape:
-        raise InputError(f"{name} has shape {copy.shape}, but the tensor has shape {tensor.shape}.")
-    check_same_labels(name, model.labels, "the tensor", tensor.labels)
+    if copy.shape != data.shape:
+        raise InputError(f"{name} has shape {copy.shape}, but the tensor has shape {data.shape}.")
+    check_same_labels(name, model.labels, "the tensor", data.labels)
     if nonnegative:
         for what, array in [("its weights", copy.weights), *((f"factor {n}", f) for n, f in enumerate(copy.factors))]:
             if array.min() < 0:
@@ -111,12 +111,12 @@ def checked_model(name: str, model: object, tensor: SparseTensor, nonnegative: b
     return copy
 
 
-def checked_init(init: object, tensor: SparseTensor, rank: int, nonnegative: bool) -> CPModel | None:
+def checked_init(init: object, data: TensorData, rank: int, nonnegative: bool) -> CPModel | None:
     if isinstance(init, str):
         if init != "random":
             raise InputError(f"init must be 'random' or a CPModel, not {init!r}. Read a file with load_model.")
         return None
-    model = checked_model("The start (init)", init, tensor, nonnegative)
+    model = checked_model("The start (init)", init, data, nonnegative)
     if model.rank != rank:
         raise InputError(f"The start (init) has rank {model.rank}, but rank {rank} was asked for.")
     return model

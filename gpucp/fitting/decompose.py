@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpucp.backends.devices import checked_device, host_device, open_kernels
+from gpucp.backends.devices import checked_device, host_device, open_data
 from gpucp.backends.distributed.placement import own_threads
-from gpucp.backends.distributed.splitting import SplitTensor
 from gpucp.base import InputError, real_number, traced, whole_number
 from gpucp.fitting import checks
 from gpucp.fitting.domains import check_reach, check_zeros
@@ -22,12 +21,10 @@ from gpucp.fitting.spreading import checked_spread, split
 from gpucp.io.paths import PathLike, as_path, check_writable
 from gpucp.losses import Loss, as_loss
 from gpucp.model import CPModel
-from gpucp.objectives.sampled import DenseProblem
+from gpucp.objectives import exact_objective
 from gpucp.parallel import Processes, joined
 from gpucp.solvers.base import Solver
-from gpucp.solvers.problem import Problem
-from gpucp.tensor import as_tensor
-from gpucp.tensor.data import Data, outline_of
+from gpucp.tensor import SparseData, TensorData, as_tensor
 from gpucp.tensor.dense import as_dense
 
 MAX_ITER, TOL = 1000, 1e-7
@@ -102,13 +99,13 @@ def decompose(
         if checkpoint is not None:
             check_writable(checkpoint)
         data = _data(X, rank, named, processes if spread == "nonzeros" else Processes())
-        chosen, tensor = checked_method(data, named, loss, nonnegative, dtype), outline_of(data)
-        checks.check_size(tensor, rank)
+        chosen = checked_method(data, named, loss, nonnegative, dtype)
+        checks.check_size(data, rank)
         settings = Settings(
             rank=rank,
             **chosen,
-            init=(given := checks.checked_init(init, tensor, rank, chosen["nonnegative"])),
-            fixed_modes=checks.checked_fixed_modes(fixed_modes, tensor.ndim, given),
+            init=(given := checks.checked_init(init, data, rank, chosen["nonnegative"])),
+            fixed_modes=checks.checked_fixed_modes(fixed_modes, data.ndim, given),
             starts=whole_number("starts", starts, 1),
             seed=None if seed is None else whole_number("seed", seed, 0),
             max_iter=MAX_ITER if max_iter is None else whole_number("max_iter", max_iter, 0),
@@ -132,8 +129,8 @@ def decompose(
         ).run()
 
 
-def _data(X: Any, rank: int, named: Solver | None, holders: Processes) -> Data:
-    if isinstance(X, SplitTensor):  # The command splits first, so that it can let go of what it has read.
+def _data(X: Any, rank: int, named: Solver | None, holders: Processes) -> TensorData:
+    if isinstance(X, TensorData):  # The command splits first, so that it can let go of what it has read.
         return X
     samples_dense = holders.count == 1 and named and all(part.samples_dense for part in named.parts)
     return (as_dense(X) if samples_dense else None) or split(as_tensor(X), rank, holders)
@@ -149,17 +146,15 @@ def objective(X: Any, model: CPModel, loss: str | Loss | None = None) -> float:
     >>> objective([[1, 0], [0, 1]], CPModel([1], [[[1], [0]], [[1], [0]]]), "gaussian")
     0.5
     """
-    dense, precision = as_dense(X), np.dtype(np.float64)
-    tensor = dense.outline if dense else as_tensor(X)
+    data, precision = as_dense(X) or SparseData(as_tensor(X)), np.dtype(np.float64)
     if loss is None and (loss := getattr(model, "loss", None)) is None:
         raise InputError("The model has no loss of its own. Pass one, such as 'poisson' or 'gaussian'.")
     chosen = as_loss(loss).simplest()
-    checks.check_values(tensor, chosen, precision)
-    check_zeros(dense or tensor, chosen)
-    if not dense:
-        check_reach(tensor, chosen)
-    model = checks.checked_model("The model", model, tensor, nonnegative=chosen.nonnegative)
+    checks.check_values(data, chosen, precision)
+    check_zeros(data, chosen)
+    if not data.is_dense:
+        check_reach(data, chosen)
+    model = checks.checked_model("The model", model, data, nonnegative=chosen.nonnegative)
     # One pass doesn't pay for sending the tensor to a GPU, and this way it can't run out of memory there.
-    kernels = open_kernels(tensor, model.rank, host_device(), precision, None)
-    problem = DenseProblem(dense, kernels, chosen) if dense else Problem(tensor, kernels, chosen)
-    return problem.exact_objective(model.weights, model.factors)
+    kernels = open_data(data, model.rank, host_device(), precision, None)
+    return exact_objective(data, kernels, chosen).exact_value(model.weights, model.factors)

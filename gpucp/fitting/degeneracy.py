@@ -10,8 +10,7 @@ from gpucp.fitting.result import STOP_REASONS
 from gpucp.fitting.runs import Run
 from gpucp.model import CPModel
 from gpucp.model.scaling import Matrix
-from gpucp.solvers.base import State
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.problem import Problem, State
 
 # Of a group's Σ ‖component‖² to ‖Σ component‖². Two equal components reach the first at a congruence of −0.86.
 SUSPECT, _CERTAIN = 7.0, 100.0
@@ -32,7 +31,7 @@ class Group(NamedTuple):
 def overlaps_of(problem: Problem, state: State) -> Matrix:
     """On the host, the inner product of each pair of components."""
     weights = state.weights.astype(np.float64)
-    return problem.kernels.download(product(list(map(problem.gram, state.factors))) * weights * weights[:, None])
+    return problem.device.download(product(list(map(problem.gram, state.factors))) * weights * weights[:, None])
 
 
 @np.errstate(all="ignore")
@@ -44,12 +43,16 @@ def model_overlaps(model: CPModel) -> Matrix:
 def is_degenerate(problem: Problem, run: Run, reason: str | None, model: CPModel | None = None) -> bool:
     """Of a start that has ended, or would end, for this reason. Its `model` spares a fetch from the device."""
     # A matrix has a best model of every rank, and a fixed factor holds the components apart.
-    if problem.nonnegative or len(problem.free_modes) < len(problem.shape) or sum(n > 1 for n in problem.shape) < 3:
+    if (
+        problem.constraints.nonnegative
+        or len(problem.free_modes) < len(problem.shape)
+        or sum(n > 1 for n in problem.shape) < 3
+    ):
         return False
     overlaps = model_overlaps(model) if model else overlaps_of(problem, run.best)
     group = most_cancelling(overlaps, _EXACT_SHARE if reason == "exact" else _LEAST_SHARE)
     limit = SUSPECT
-    if reason and STOP_REASONS[reason][0] and problem.loss.models_mean and not run.ridge:
+    if reason and STOP_REASONS[reason][0] and problem.objective.loss.models_mean and not run.ridge:
         # A group that cancels k-fold is about 1 / (10 k) of its sum away from one that cancels without bound. If the
         # residual is smaller than that, the data tell the two apart, and the fit has found a true minimum.
         limit = math.sqrt(max(group.together, 0) / (2 * run.objective)) / 10 if run.objective > 0 else math.inf

@@ -1,4 +1,4 @@
-"""Getting a start onto the device, and a finished model back."""
+"""Getting an initial model onto the device, and a finished model back."""
 
 import math
 import weakref
@@ -12,36 +12,34 @@ from gpucp.base import InputError, traced
 from gpucp.losses import Custom, PoissonLog
 from gpucp.model import CPModel, FitRecord
 from gpucp.model.scaling import Matrix, column_norms, normalise, orient
-from gpucp.solvers.base import State
-from gpucp.solvers.problem import Problem
-from gpucp.tensor import SparseTensor
+from gpucp.solvers.problem import Problem, State
 
 _LIFT = 1e-3  # The share of a random start that is mixed into one that can't be used as it is.
 _FAR = 1e3  # Of Σ |m| to a random start's. Beyond it an `init` is rescaled if that lowers the objective,
 _HOPELESS = 1e9  # and beyond this in any case: it is as good as zero, or its components cancel to rounding error.
 
 
-class Starts:
+class Initializer:
     """Start 0 is `init` if there is one; the others are random in the free modes."""
 
-    def __init__(self, tensor: SparseTensor, problem: Problem, rank: int, init: CPModel | None, seed: int) -> None:
-        self._tensor, self._problem, self._rank, self._init, self._seed = tensor, problem, rank, init, seed
-        self._counts = problem.loss.counts
-        # A cycle of references would keep a card's memory until the next garbage collection.
-        problem.random_start = partial(Starts.state, weakref.proxy(self))
+    def __init__(self, problem: Problem, init: CPModel | None, seed: int) -> None:
+        self._data, self._problem, self._rank, self._init, self._seed = problem.data, problem, problem.rank, init, seed
+        self._counts = problem.objective.loss.counts
+        # A cycle of references would keep a GPU's memory until the next garbage collection.
+        problem.random_start = partial(Initializer.state, weakref.proxy(self))
         self._fixed = {n: f for n, f in enumerate(init.factors if init else ()) if n not in problem.free_modes}
 
-    @traced("phase", "start")
+    @traced("phase", "initialization")
     def state(self, number: int) -> State:
         given = self._init if number == 0 else None
         weights, factors = normalise(given.weights, given.factors, self._counts) if given else self._random(number)
         state = self._uploaded(weights, factors)
-        if given and self._problem.loss.nonnegative and math.isinf(state.objective):
+        if given and self._problem.objective.loss.nonnegative and math.isinf(state.objective):
             # The model is zero at some nonzero, where the loss is infinite and gives a solver nothing to follow.
             random_weights, random_factors = self._random(number)
             mixed = [own + _LIFT * other for own, other in zip(factors, random_factors, strict=True)]
             state = self._uploaded(*normalise(weights + _LIFT * random_weights, mixed, self._counts))
-        if self._problem.loss == PoissonLog() and state.objective > ratio_limit(self._problem.dtype):
+        if self._problem.objective.loss == PoissonLog() and state.objective > ratio_limit(self._problem.dtype):
             state = self._shrunk(weights, factors)
         if not math.isfinite(state.objective):
             raise self._unusable(state)
@@ -52,12 +50,12 @@ class Starts:
         if self._init is None or number:
             return state
         problem = self._problem
-        sums = product(problem.column_sums([problem.xp.abs(factor) for factor in state.factors]))
-        sizes = problem.kernels.download(problem.xp.abs(state.weights) * sums) / abs(self._total())
+        sums = product([problem.device.column_sums(problem.xp.abs(factor)) for factor in state.factors])
+        sizes = problem.device.download(problem.xp.abs(state.weights) * sums) / abs(self._total())
         if ((scales := _scales(sizes)) == 1).all():
             return state
-        weights = (state.weights * problem.kernels.upload(scales)).astype(problem.dtype)
-        objective = problem.objective(weights, state.factors)
+        weights = (state.weights * problem.device.upload(scales)).astype(problem.dtype)
+        objective = problem.objective.value(weights, state.factors)
         hopeless = sizes.max() > _HOPELESS or sizes[sizes > 0].min() < 1 / _HOPELESS
         better = objective < (math.inf if hopeless else state.objective)
         return replace(state, weights=weights, objective=objective) if better else state
@@ -65,25 +63,25 @@ class Starts:
     @traced("phase", "fetch model")
     def model(self, state: State) -> CPModel:
         """In standard form, heaviest first; or, with fixed modes, around the caller's factors and in their order."""
-        problem, tensor = self._problem, self._tensor
+        problem, data = self._problem, self._data
         weights, factors = normalise(
-            problem.kernels.download(state.weights), list(map(problem.kernels.download, state.factors)), self._counts
+            problem.device.download(state.weights), list(map(problem.device.download, state.factors)), self._counts
         )
         for mode, factor in self._fixed.items():
             norms = column_norms(factor, self._counts)
             weights, factors[mode] = weights / np.where(norms == 0, np.inf, norms), factor
-        if not problem.nonnegative:
+        if not problem.constraints.nonnegative:
             weights = orient(weights, factors, problem.free_modes)
         if not self._fixed:
             order = np.argsort(-weights, kind="stable")
             weights, factors = weights[order], [factor[:, order] for factor in factors]
-        model = CPModel(weights, factors, loss=problem.loss, mode_names=tensor.mode_names)
-        model.labels = tensor.labels  # There may be millions, and they have been checked.
-        return model._with_record(FitRecord(recipe=tensor._recipe))
+        model = CPModel(weights, factors, loss=problem.objective.loss, mode_names=data.mode_names)
+        model.labels = data.labels  # There may be millions, and they have been checked.
+        return model._with_record(FitRecord(recipe=data.recipe))
 
     @property
     def _occupied(self) -> dict[int, Matrix]:
-        return {mode: self._problem.occupied(mode) for mode in self._problem.free_modes}
+        return {mode: self._problem.data.occupied(mode) for mode in self._problem.free_modes}
 
     def _random(self, number: int) -> tuple[Matrix, list[Matrix]]:
         """Uniform entries, zero in empty slices, and scaled so that the model's total is the data's.
@@ -101,16 +99,16 @@ class Starts:
 
     def _total(self) -> float:
         """Of a start, whose mean is then the data's."""
-        tensor, loss = self._tensor, self._problem.loss
-        total = self._problem.magnitude
+        data, loss = self._data, self._problem.objective.loss
+        total = self._problem.data.magnitude
         if loss.models_mean or isinstance(loss, Custom):
             return total
         cells = math.prod(
-            float(self._occupied[n].sum() if n in self._occupied else size) for n, size in enumerate(tensor.shape)
+            float(self._occupied[n].sum() if n in self._occupied else size) for n, size in enumerate(data.shape)
         )
-        level = loss.link(total / (self._problem.nnz if loss.ignores_zeros else cells))
+        level = loss.link(total / (self._problem.data.nnz if loss.ignores_zeros else cells))
         if not loss.nonnegative:  # A logarithm can be 0, which would be a saddle point.
-            level = math.copysign(max(abs(level), 0.1), 1 if self._problem.nonnegative else level)
+            level = math.copysign(max(abs(level), 0.1), 1 if self._problem.constraints.nonnegative else level)
         return level * cells
 
     def _shrunk(self, weights: Matrix, factors: list[Matrix]) -> State:
@@ -127,21 +125,21 @@ class Starts:
         problem = self._problem
         with np.errstate(over="ignore", invalid="ignore"):
             weights, *factors = (
-                problem.kernels.upload(a.astype(problem.dtype, copy=False)) for a in (weights, *factors)
+                problem.device.upload(a.astype(problem.dtype, copy=False)) for a in (weights, *factors)
             )
-            return State(weights=weights, factors=factors, objective=problem.objective(weights, factors))
+            return State(weights=weights, factors=factors, objective=problem.objective.value(weights, factors))
 
     def _unusable(self, state: State) -> InputError:
-        kernels, indices = self._problem.kernels, self._tensor.indices
-        if self._fixed and self._problem.loss.nonnegative:
-            values = kernels.download(kernels.model_values(state.factors, kernels.upload(indices)))
-            known = self._problem.data is self._tensor or values.min() == 0  # An outline has few of the nonzeros.
+        device, indices = self._problem.device, self._data.extremes.indices
+        if self._fixed and self._problem.objective.loss.nonnegative:
+            values = device.download(device.model_values(state.factors, device.upload(indices)))
+            known = len(indices) == self._data.nnz or values.min() == 0  # The extremes may be few of the nonzeros.
             cell = tuple(indices[values.argmin()].tolist()) if known else "a cell"
             return InputError(
                 f"The fixed factors make the model zero at {cell}, where the tensor isn't, so the loss is infinite. "
                 "Drop such entries, or fix fewer modes."
             )
-        if isinstance(self._problem.loss, Custom):
+        if isinstance(self._problem.objective.loss, Custom):
             return InputError(
                 "The objective at the start isn't finite. Check the custom loss's value, or give an init."
             )

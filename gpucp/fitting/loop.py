@@ -8,7 +8,7 @@ from functools import cached_property, partial
 from gpucp.backends.compilation import working_seconds
 from gpucp.base import traced
 from gpucp.fitting.checkpoint.file import Checkpoint
-from gpucp.fitting.initialization import Starts
+from gpucp.fitting.initialization import Initializer
 from gpucp.fitting.progress import Progress
 from gpucp.fitting.remedies import Remedies, Remedy
 from gpucp.fitting.result import Iteration, StartOutcome
@@ -16,8 +16,8 @@ from gpucp.fitting.runs import Position, Run
 from gpucp.fitting.stopping import ENDS_ALL_STARTS, Stopping
 from gpucp.fitting.verdicts import judged, settle_objective
 from gpucp.model import Record
-from gpucp.solvers.base import Solver, State
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Solver
+from gpucp.solvers.problem import Problem, State
 
 Callback = Callable[[Iteration], object]
 Agreement = Callable[[str | None], str | None]  # From this process's reason to stop, to the one that it must act on.
@@ -27,7 +27,7 @@ Agreement = Callable[[str | None], str | None]  # From this process's reason to 
 class Loop:
     problem: Problem
     solver: Solver
-    starts: Starts
+    initializer: Initializer
     stopping: Stopping
     callback: Callback | None
     progress: Progress
@@ -61,7 +61,7 @@ class Loop:
         return working_seconds() - self.began
 
     def _resume(self) -> None:
-        if self.checkpoint and (position := self.checkpoint.load(self.problem)):
+        if self.checkpoint and (position := self.checkpoint.load(self.problem, self.solver)):
             self.best, self.outcomes, self._earlier_seconds = position.best, [*position.outcomes], position.seconds
 
     def _run_starts(self, numbers: Sequence[int]) -> str:
@@ -89,7 +89,7 @@ class Loop:
                 self._record(run, state, self.elapsed() - began, ridge)
                 reason, remedy = self._next(run, state, self._ask_callback(run, state))
             if reason != "interrupted":
-                settle_objective(self.problem, self.starts, run)
+                settle_objective(self.problem, self.initializer, run)
             run.stop_reason = judged(self.problem, self.solver, run, reason)
         except KeyboardInterrupt:
             pass
@@ -99,7 +99,7 @@ class Loop:
 
     @cached_property
     def _remedies(self) -> Remedies:
-        return Remedies(self.problem, self.solver, self.starts, self.stopping.max_iter, self.may_add_ridge)
+        return Remedies(self.problem, self.solver, self.initializer, self.stopping.max_iter, self.may_add_ridge)
 
     def _next(self, run: Run, state: State, asked: str | None) -> tuple[str | None, Remedy | None]:
         """The reason to stop, or else the remedy that the next iteration begins with."""
@@ -111,13 +111,15 @@ class Loop:
     def _begun(self, number: int) -> tuple[Run, State]:
         if self.checkpoint and (position := self.checkpoint.position) and position.run.number == number:
             return position.run.copy(), position.state
-        began, state = self.elapsed(), self.starts.state(number)
-        merit = state.objective + self.solver.penalty(self.problem, state.weights)
+        began, state = self.elapsed(), self.initializer.state(number)
+        merit = state.objective + self.solver.posed(self.problem).penalty(state.weights)
         history = [Record(0, self.elapsed() - began, state.objective)]
-        return Run(number, state, state.objective, merit, history, [merit], estimated=self.problem.estimates), state
+        return Run(
+            number, state, state.objective, merit, history, [merit], estimated=self.problem.objective.estimates
+        ), state
 
     def _record(self, run: Run, state: State, seconds: float, ridge: float) -> None:
-        run.add(state, seconds, self.problem.noise_at(run.objective), ridge)
+        run.add(state, seconds, self.problem.objective.noise_at(run.objective), ridge)
         self.progress.show(run.history[-1])
         if self.checkpoint:
             self.checkpoint.reach(Position(tuple(self.outcomes), self.best, run.copy(), state, self.elapsed()))
@@ -126,7 +128,9 @@ class Loop:
         if self.callback is None:
             return None
         last = run.history[-1]
-        seen = Iteration(last.iteration, last.seconds, last.objective, run.number, partial(self.starts.model, state))
+        seen = Iteration(
+            last.iteration, last.seconds, last.objective, run.number, partial(self.initializer.model, state)
+        )
         try:
             return "callback" if self.callback(seen) else None
         except KeyboardInterrupt:  # Other processes have to be told.

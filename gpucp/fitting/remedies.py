@@ -6,15 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucp.constraints import Ridge
 from gpucp.fitting.degeneracy import SUSPECT, is_degenerate, most_cancelling, overlaps_of
-from gpucp.fitting.initialization import Starts
+from gpucp.fitting.initialization import Initializer
 from gpucp.fitting.result import STOP_REASONS
 from gpucp.fitting.runs import Run
 from gpucp.fitting.verdicts import ROUNDING, is_stuck_at_zero
 from gpucp.fitting.zero_model import is_near_zero, on_largest_entries, warmed_up
-from gpucp.solvers.base import Solver, State
-from gpucp.solvers.problem import Problem
-from gpucp.solvers.ridge import with_ridge
+from gpucp.solvers.als import ALS
+from gpucp.solvers.base import Solver
+from gpucp.solvers.dgn import DGN
+from gpucp.solvers.gcp_lbfgs import GCPLBFGS
+from gpucp.solvers.problem import Problem, State
 from gpucp.solvers.steps.points import normalised
 
 # A start is too near the zero model if it changes the objective by less than this share. Samples see less.
@@ -25,6 +28,7 @@ _FIRST_PENALTY = 0.02  # The share of the objective that the first ridge would a
 _STRONGER = (2.0, 4.0)  # The range of the factor from one ridge to the next.
 _LATE = 0.5  # Of `max_iter`. Until then a fit may only be passing through a swamp, and is left alone.
 _LOOK_EVERY = 50
+_FEW_ENTRIES = 10**6
 
 
 class Remedy(NamedTuple):
@@ -38,21 +42,31 @@ class Remedies:
 
     problem: Problem
     solver: Solver
-    starts: Starts
+    initializer: Initializer
     max_iter: int
     may_add_ridge: bool
 
     def step(self, run: Run, state: State, remedy: Remedy | None) -> tuple[State, float]:
         """An iteration, and the ridge that it had."""
         ridge = remedy.ridge if remedy else run.ridge
-        solver = with_ridge(self.problem, self.solver, ridge) if ridge else self.solver
-        return solver.step(self.problem, solver.start(self.problem, remedy.model) if remedy else state), ridge
+        problem, solver = (
+            (self.problem.adding(Ridge(ridge)), self._for_ridge()) if ridge else (self.problem, self.solver)
+        )
+        return solver.step(problem, solver.start(problem, remedy.model) if remedy else state), ridge
+
+    def _for_ridge(self) -> Solver:
+        """One that needs no more memory than the fit's, unless that is little anyway. ALS is by far the slowest."""
+        problem = self.problem
+        if not ALS().takes(problem.objective.loss):
+            return GCPLBFGS()
+        large = problem.rank * (sum(problem.shape) + len(problem.shape) * problem.rank) > _FEW_ENTRIES
+        return ALS() if large and isinstance(self.solver, ALS) else DGN(cg_steps=15)
 
     def begun(self, state: State, number: int) -> State:
         """The solver's own state, from a start that is first brought within its reach."""
         problem, first = self.problem, self.solver.parts[0]
         if not first.scale_free:
-            state = self.starts.rescaled(state, number)
+            state = self.initializer.rescaled(state, number)
             if is_near_zero(problem, state.objective, _FAINT_IN_SAMPLES if first.only_samples else _FAINT):
                 state = warmed_up(problem, state)
         return self.solver.start(problem, state)
@@ -71,16 +85,16 @@ class Remedies:
     def _off_zero(self, best: State) -> State | None:
         """A model that gains at least twice as much on the zero model, so that this can't go on for ever."""
         problem = self.problem
-        if not problem.loss.models_mean or not best.objective >= (1 - _LITTLE) * problem.zero_objective > 0:
+        if not problem.objective.loss.models_mean or not best.objective >= (1 - _LITTLE) * problem.zero_objective > 0:
             return None
         goal = problem.zero_objective - 2 * max(problem.zero_objective - best.objective, ROUNDING * best.objective)
         warm = warmed_up(problem, normalised(problem, best))
-        if warm.objective + self.solver.penalty(problem, warm.weights) < goal:
+        if warm.objective + self.solver.posed(problem).penalty(warm.weights) < goal:
             return warm
         if len(problem.free_modes) < len(problem.shape) or not is_stuck_at_zero(problem, self.solver, best):
             return None
         seeded = on_largest_entries(problem)
-        return seeded if seeded.objective + self.solver.penalty(problem, seeded.weights) < goal else None
+        return seeded if seeded.objective + self.solver.posed(problem).penalty(seeded.weights) < goal else None
 
     def _next_ridge(self, run: Run) -> float:
         """The first is in proportion to what the model misses or to what it explains, so it costs little of either."""
@@ -89,6 +103,6 @@ class Remedies:
         if run.ridge:  # The cancellation falls about as fast as the ridge grows.
             return run.ridge * float(np.clip(2 * most_cancelling(overlaps).cancellation / SUSPECT, *_STRONGER))
         explained = problem.zero_objective - run.objective
-        stake = max(min(abs(run.objective), explained if explained > 0 else math.inf), problem.noise_at(0))
+        stake = max(min(abs(run.objective), explained if explained > 0 else math.inf), problem.objective.noise_at(0))
         size = max(overlaps.sum(), np.finfo(np.float64).eps * overlaps.trace()) / problem.rank
         return float(2 * _FIRST_PENALTY * stake / (order * problem.rank * size ** (1 / order)))

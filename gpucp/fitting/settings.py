@@ -12,7 +12,7 @@ from gpucp.fitting.domains import check_reach, check_zeros
 from gpucp.losses import Loss
 from gpucp.model import CPModel
 from gpucp.solvers.base import Solver
-from gpucp.tensor.data import Data, outline_of
+from gpucp.tensor import TensorData
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,12 +47,13 @@ class Settings:
         }
 
 
-def checked_method(data: Data, named: Solver | None, loss: object, nonnegative: object, dtype: Any) -> dict[str, Any]:
+def checked_method(
+    data: TensorData, named: Solver | None, loss: object, nonnegative: object, dtype: Any
+) -> dict[str, Any]:
     """The fields of `Settings` that the tensor's values bear on."""
-    tensor = outline_of(data)
-    solver, chosen, bounded = checks.choose_method(tensor, named, loss, nonnegative)
+    solver, chosen, bounded = checks.choose_method(data, named, loss, nonnegative)
     precision = checks.checked_dtype(dtype)
-    checks.check_values(tensor, chosen, precision)
+    checks.check_values(data, chosen, precision)
     check_zeros(data, chosen)
     if not all(part.only_samples for part in solver.parts):
         check_reach(data, chosen)

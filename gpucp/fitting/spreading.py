@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
-from gpucp.backends.distributed.splitting import SplitTensor, common_frame
+from gpucp.backends.distributed.splitting import SplitData, common_frame
 from gpucp.base import InputError
 from gpucp.fitting import checks
 from gpucp.fitting.result import Result
 from gpucp.fitting.stopping import ENDS_ALL_STARTS
 from gpucp.parallel import Processes
-from gpucp.tensor import SparseTensor
+from gpucp.tensor import SparseData, SparseTensor, TensorData
 
 if TYPE_CHECKING:
     from gpucp.parallel.mpi import MpiProcesses
@@ -23,12 +23,14 @@ def checked_spread(spread: object) -> str:
     return spread
 
 
-def split(part: SparseTensor, rank: int, processes: Processes) -> SparseTensor | SplitTensor:
+def split(part: SparseTensor, rank: int, processes: Processes) -> TensorData:
     if processes.count == 1:
-        return part
+        return SparseData(part)
     several = cast("MpiProcesses", processes)
-    checks.check_size(frame := common_frame(part, several), rank)  # Splitting counts the nonzeros of every row.
-    return SplitTensor(part, frame, several)
+    checks.check_size(
+        SparseData(frame := common_frame(part, several)), rank
+    )  # Splitting counts the nonzeros of every row.
+    return SplitData(part, frame, several)
 
 
 class SpreadStarts:

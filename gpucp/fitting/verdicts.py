@@ -2,26 +2,26 @@
 
 from gpucp.base import warn
 from gpucp.fitting.degeneracy import is_degenerate
-from gpucp.fitting.initialization import Starts
+from gpucp.fitting.initialization import Initializer
 from gpucp.fitting.result import STOP_REASONS, Result
 from gpucp.fitting.runs import Run
 from gpucp.fitting.stopping import NEARLY_EXACT
-from gpucp.solvers.base import Solver, State
-from gpucp.solvers.problem import Problem
-from gpucp.tensor.data import outline_of
+from gpucp.solvers.base import Solver
+from gpucp.solvers.problem import Problem, State
 
 ROUNDING = 1e-13  # Of the zero model's objective: a smaller gain on it is none.
 DEGENERATE_WARNING = "The fit is degenerate"
 
 
-def settle_objective(problem: Problem, starts: Starts, run: Run) -> None:
+def settle_objective(problem: Problem, initializer: Initializer, run: Run) -> None:
     """An estimate, or a figure that rounding may have spoilt, is replaced by that of the model as it is returned."""
     best, penalty = run.best, run.merit - run.objective
-    if not problem.within_reach:
+    if not problem.objective.within_reach:
         return
-    if run.estimated or problem.is_in_doubt(run.objective, best.weights, best.factors):
-        model, upload = starts.model(best), problem.kernels.upload
-        run.objective = problem.exact_objective(upload(model.weights), list(map(upload, model.factors)))
+    signed = not problem.constraints.nonnegative
+    if run.estimated or problem.objective.is_in_doubt(run.objective, best.weights, best.factors, signed):
+        model, upload = initializer.model(best), problem.device.upload
+        run.objective = problem.objective.exact_value(upload(model.weights), list(map(upload, model.factors)), signed)
         run.merit, run.estimated = run.objective + penalty, False
 
 
@@ -33,7 +33,9 @@ def judged(problem: Problem, solver: Solver, run: Run, reason: str) -> str:
         return "degenerate"
     if is_stuck_at_zero(problem, solver, run.best):
         return "zero_model"
-    return "tol" if reason == "exact" and run.objective > 2 * NEARLY_EXACT * problem.noise_at(0) > 0 else reason
+    return (
+        "tol" if reason == "exact" and run.objective > 2 * NEARLY_EXACT * problem.objective.noise_at(0) > 0 else reason
+    )
 
 
 def is_stuck_at_zero(problem: Problem, solver: Solver, state: State) -> bool:
@@ -42,8 +44,8 @@ def is_stuck_at_zero(problem: Problem, solver: Solver, state: State) -> bool:
         return False
     if state.objective > zero * (1 + 1e-3):
         return zero > 0
-    held = len(problem.free_modes) < len(problem.shape) or solver.penalty(problem, problem.xp.ones(1)) > 0
-    return zero > 0 and not held and not (problem.nonnegative and outline_of(problem.data).values.max() <= 0)
+    held = len(problem.free_modes) < len(problem.shape) or solver.posed(problem).constraints.ridge > 0
+    return zero > 0 and not held and not (problem.constraints.nonnegative and problem.data.extremes.values.max() <= 0)
 
 
 def warn_of(result: Result) -> None:

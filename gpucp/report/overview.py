@@ -16,7 +16,7 @@ from gpucp.report.panels import Panel, Vector
 from gpucp.report.text import amount, counted, percent, plain
 from gpucp.report.view import View
 from gpucp.tensor import SparseTensor
-from gpucp.tensor.sparse import holds_counts
+from gpucp.tensor.statistics import holds_counts
 
 Facts = list[tuple[str, str]]
 

@@ -4,27 +4,28 @@ Only the classes and their fields are public; their other members belong to the 
 """
 
 from gpucp.solvers import base
-from gpucp.solvers.als import ALS
-from gpucp.solvers.dgn import DGN
-from gpucp.solvers.gcp_lbfgs import GCPLBFGS
-from gpucp.solvers.gcp_stochastic import GCPSGD, GCPAdagrad, GCPAdam
-from gpucp.solvers.ggn import GGN
-from gpucp.solvers.hybrid import Hybrid
-from gpucp.solvers.mirror import Mirror
-from gpucp.solvers.mu import MU
-from gpucp.solvers.pdnr import PDNR
-from gpucp.solvers.popt import POPT
-from gpucp.solvers.pqnr import PQNR
-from gpucp.solvers.qnr import QNR
-from gpucp.solvers.search.rounds import Search
-from gpucp.solvers.svdrop import SVDrop
 
-__all__ = [
-    "ALS", "DGN", "GCPLBFGS", "GCPSGD", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR",
-    "GCPAdagrad", "GCPAdam", "Hybrid", "Mirror", "SVDrop", "Search",
-]  # fmt: skip
+# The registry: a line for each method, in the order in which messages list them.
+# isort: off
+from gpucp.solvers.als import ALS as ALS
+from gpucp.solvers.mu import MU as MU
+from gpucp.solvers.popt import POPT as POPT
+from gpucp.solvers.pdnr import PDNR as PDNR
+from gpucp.solvers.pqnr import PQNR as PQNR
+from gpucp.solvers.qnr import QNR as QNR
+from gpucp.solvers.dgn import DGN as DGN
+from gpucp.solvers.gcp_lbfgs import GCPLBFGS as GCPLBFGS
+from gpucp.solvers.ggn import GGN as GGN
+from gpucp.solvers.gcp_stochastic import GCPAdam as GCPAdam
+from gpucp.solvers.gcp_stochastic import GCPAdagrad as GCPAdagrad
+from gpucp.solvers.gcp_stochastic import GCPSGD as GCPSGD
+from gpucp.solvers.mirror import Mirror as Mirror
+from gpucp.solvers.hybrid import Hybrid as Hybrid
+from gpucp.solvers.svdrop import SVDrop as SVDrop
+from gpucp.solvers.search.rounds import Search as Search
+# isort: on
 
-_IN_ORDER = (
-    ALS, MU, POPT, PDNR, PQNR, QNR, DGN, GCPLBFGS, GGN, GCPAdam, GCPAdagrad, GCPSGD, Mirror, Hybrid, SVDrop, Search,
-)  # fmt: skip
-base.SOLVERS.update((solver.name, solver) for solver in _IN_ORDER)
+base.SOLVERS.update(
+    (own.name, own) for own in [*globals().values()] if isinstance(own, type) and issubclass(own, base.Solver)
+)
+__all__ = [kind.__name__ for kind in base.SOLVERS.values()]

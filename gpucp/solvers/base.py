@@ -1,41 +1,19 @@
-"""What the fitting loop and a solver know of each other."""
+"""The protocol of a solver. Everything else that a fit needs to know of a method is asked of it here."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from gpucp.backends.protocols import Array
 from gpucp.base import InputError
 from gpucp.losses import Loss
-from gpucp.solvers.problem import Problem
-
-
-@dataclass(frozen=True, kw_only=True)
-class State:
-    """A model on the device, and whatever else a solver needs in order to go on from it.
-
-    A step makes a new state and changes no array of the old one. So the loop keeps the best model without
-    copying it, and an interrupt can't leave a model half updated.
-    """
-
-    weights: Array
-    factors: list[Array]
-    objective: float
-    penalty: float = 0.0  # The solver minimises the sum of the two.
-    converged: str | None = None  # The solver's own reason to stop.
-    settled: bool = True  # False while a small change in the objective says nothing about convergence.
-    ended: str | None = None  # Why the solver can't go on, whatever the tolerance.
-    key: int = 0  # Of the start's random numbers.
-    restarts: int = 0
-
-    @property
-    def merit(self) -> float:
-        return self.objective + self.penalty
+from gpucp.solvers.footprint import Footprint, Sizes
+from gpucp.solvers.problem import Problem, State
 
 
 class Solver(ABC):
     name: ClassVar[str]
     losses: ClassVar[tuple[Loss, ...]] = ()  # Those that it can minimise, if not any.
+    needs: ClassVar[tuple[type, ...]] = ()  # Capabilities of the back end, besides those of the objective.
+    stores: ClassVar[tuple[type, ...]] = ()  # The classes in its state. Their names are part of the checkpoint format.
     needs_curvature: ClassVar[bool] = False
     only_nonnegative: ClassVar[bool] = False
     only_samples: ClassVar[bool] = False  # It needs no pass over the whole tensor.
@@ -61,16 +39,21 @@ class Solver(ABC):
         """Extend a start, whose columns are normalised as the loss asks, with the solver's own fields."""
         return state
 
-    def penalty(self, problem: Problem, weights: Array) -> float:
-        """Of a model whose columns are normalised."""
-        return 0.0
+    def posed(self, problem: Problem) -> Problem:
+        """With the constraints that its own options add."""
+        return problem
+
+    def footprint(self, fit: Sizes) -> Footprint:
+        """Its memory and its cost. Those of `mu` stand for a method that doesn't say."""
+        on_gpu = fit.on_gpu(own=0.85, wide=0.2, own_mode=5.2, earlier=1.6)
+        return Footprint(fit.on_cpu(4, 2.1, 0.68), on_gpu, squares=fit.data.ndim + 2, sweeps=24, operations=270)
 
     @abstractmethod
     def step(self, problem: Problem, state: Any) -> State:
         """One iteration."""
 
 
-SOLVERS: dict[str, type[Solver]] = {}  # By name. The package fills it.
+SOLVERS: dict[str, type[Solver]] = {}  # By name. `__init__.py` fills it.
 
 
 def named_solver(method: object, other_names: tuple[str, ...] = ()) -> Solver:

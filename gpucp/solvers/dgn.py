@@ -7,10 +7,9 @@ import numpy as np
 
 from gpucp.backends.protocols import Array
 from gpucp.base import InputError, real_number, whole_number
-from gpucp.objectives.squares_matrix import SquaresMatrix
 from gpucp.solvers.als import LeastSquaresSolver
-from gpucp.solvers.base import State
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.footprint import Footprint, Sizes
+from gpucp.solvers.problem import Problem, State
 from gpucp.solvers.steps.bounds import split_at_bounds
 from gpucp.solvers.steps.cg import conjugate_gradients, plus_diagonal
 from gpucp.solvers.steps.line_search import search_line
@@ -42,6 +41,7 @@ class DGN(LeastSquaresSolver):
     cg_steps: int = 6
 
     name = "dgn"
+    stores = DGNState, Point
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,15 +52,21 @@ class DGN(LeastSquaresSolver):
         if self.rule not in ("levenberg-marquardt", "paper"):
             raise InputError(f"rule must be 'levenberg-marquardt' or 'paper', not {self.rule!r}.")
 
+    def footprint(self, fit: Sizes) -> Footprint:
+        on_gpu = fit.on_gpu(wide=8, wide_mode=2, earlier=2.8) if fit.nonnegative else fit.on_gpu(wide=7.2, wide_mode=3)
+        on_cpu, squares = fit.on_cpu(9 + 2 * fit.nonnegative, 3, 0.78), fit.grams + 3 * fit.data.ndim**2
+        return Footprint(on_cpu, on_gpu, squares, sweeps=3, operations=620, tables=3, pools=2)
+
     def start(self, problem: Problem, state: State) -> DGNState:
-        point = evaluate(problem, balanced(problem, self.clear_of_zero(problem, state)), float(self.ridge))
+        problem = self.posed(problem)
+        point = evaluate(problem, balanced(problem, self.clear_of_zero(problem, state)))
         default = 1.0 if self.rule == "paper" else _FIRST_DAMPING * _typical_diagonal(problem, point)
         return DGNState(**model_fields(problem, point), damping=float(self.damping or default))
 
     def step(self, problem: Problem, state: DGNState) -> DGNState:
-        before = state.point
+        problem, before = self.posed(problem), state.point
         step = -before.gradient if state.damping == math.inf else self._direction(problem, before, state.damping)
-        point, length = search_line(problem, before, step, float(self.ridge))
+        point, length = search_line(problem, before, step)
         if self.rule == "paper":
             gained = before.merit - point.merit > _PAPERS_PROGRESS * before.merit
             exhausted = state.damping == math.inf
@@ -76,9 +82,9 @@ class DGN(LeastSquaresSolver):
         )
 
     def _direction(self, problem: Problem, point: Point, damping: float) -> Array:
-        matrix = SquaresMatrix(problem, point.x)
+        matrix = problem.objective.squares_matrix(point.x)
         diagonal = matrix.diagonal()
-        shift = _LEAST_DAMPING * diagonal + (self.ridge + damping)
+        shift = _LEAST_DAMPING * diagonal + (problem.constraints.ridge + damping)
         free, to_bounds = split_at_bounds(problem, point, diagonal + shift)
         inverse = matrix.block_inverse(shift)
         del diagonal
@@ -95,4 +101,4 @@ class DGN(LeastSquaresSolver):
 
 def _typical_diagonal(problem: Problem, point: Point) -> float:
     """Of JᵀJ, if equal components shared all of the data."""
-    return float((problem.squared_norm / point.x.shape[1]) ** (1 - 1 / len(problem.free_modes)))
+    return float((problem.data.squared_norm / point.x.shape[1]) ** (1 - 1 / len(problem.free_modes)))

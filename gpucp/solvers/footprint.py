@@ -1,59 +1,77 @@
-"""How much memory each solver holds at its peak, besides the resident tensor."""
+"""How a solver states the memory that it holds at its peak, and the cost of an iteration.
 
-from typing import NamedTuple
+The figures are measured. tests/fitting/test_memory.py and tests/backends/cuda/test_memory_estimate.py hold them to the
+solvers, and docs/cuda.md says how the costs were taken.
+"""
 
-from gpucp.solvers.base import Solver
-from gpucp.solvers.pdnr import HESSIAN_ENTRIES
-from gpucp.solvers.search.rounds import Search, widest_rank
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucp.losses import Loss
+from gpucp.tensor import TensorData
 
 
-class Appetite(NamedTuple):
-    """Measured on the CPU, with the workspace. tests/fitting/test_memory.py holds the table to the solvers."""
-
-    factors: float  # Copies of all factors in float64,
-    longest: float  # and more of the longest one.
-    in_float32: float  # The share of those that a float32 fit needs.
+class Footprint(NamedTuple):
+    on_cpu: float  # Bytes for its copies of the factors,
+    on_gpu: float  # and the same in CuPy's memory pool.
+    squares: float  # R × R matrices, which count where the rank is above the modes' lengths.
+    sweeps: float  # The CPU's time for an iteration, or for a step if it samples, in iterations of `als`.
+    operations: int  # On a GPU, for the same.
+    tables: int = 1  # Copies of the CPU's Khatri-Rao tables.
+    pools: int = 1  # Copies on a GPU of all factors with padded rows.
+    other_ranks: tuple[int, ...] = ()  # Each keeps one more of those.
     numbers: int = 0  # For each nonzero.
-    pools: int = 1  # Copies of the back end's Khatri-Rao tables.
+    by_rows: bool = False  # Whether it has the nonzeros listed by the rows of each mode,
+    by_fibres: bool = False  # or by their fibres.
+    checked_cells: int = 0  # In the sample that judges an epoch,
+    drawn_cells: int = 0  # and in that of a step.
 
 
-_MU, _ADAM = Appetite(4, 2.1, 0.68), Appetite(12.2, 0.8, 0.92)
-_BY_NAME = {
-    "als": Appetite(3.8, 2.2, 0.68, pools=2),
-    "mu": _MU,
-    "svdrop": _MU,
-    "popt": Appetite(15.4, 1.2, 0.88, 2, 2),
-    "pdnr": Appetite(3.5, 12, 1),
-    "pqnr": Appetite(3.8, 19.6, 1),
-    "qnr": Appetite(8.5, 2.5, 0.64, pools=3),
-    "dgn": Appetite(9, 3, 0.78, pools=3),
-    "gcp-lbfgs": Appetite(12.3, 0.8, 0.72, 2, 2),
-    "ggn": Appetite(14, 1.4, 0.96, 2, 2),
-    "gcp-adam": _ADAM,
-    "gcp-adagrad": _ADAM,
-    "gcp-sgd": Appetite(15.2, 0.8, 0.94),
-    "mirror": Appetite(7.4, 2.7, 1),
-    "search": Appetite(8.6, 3.7, 0.6, pools=4),  # At its widest rank.
-}
+@dataclass(frozen=True, kw_only=True)
+class Sizes:
+    """Of a fit, before it has begun."""
 
+    data: TensorData
+    rank: int
+    loss: Loss
+    nonnegative: bool
+    dtype: np.dtype[Any]
 
-def square_entries(solver: Solver, rank: int, shape: tuple[int, ...], gaussian: bool) -> int:
-    """Of its R × R matrices, which count where the rank is above the modes' lengths."""
-    order = len(shape)
-    grams, couplings = 4 * order + 3, 3 * order**2
-    if solver.name == "pdnr":  # A batch of Hessians, and the kernels' copies of those at hand.
-        return min(max(HESSIAN_ENTRIES, rank**2), max(shape) * rank**2) + (order + 2) * rank**2
-    if solver.name == "search":
-        return widest_rank(rank) ** 2 * (grams + couplings * gaussian)
-    more = {"als": 0, "gcp-lbfgs": 0, "qnr": 6 * order, "dgn": couplings, "ggn": couplings}
-    return rank**2 * (grams + more[solver.name] if solver.name in more else order + 2)
+    @property
+    def grams(self) -> int:
+        """The R × R matrices of a method that keeps each mode's Gram matrix."""
+        return 4 * self.data.ndim + 3
 
+    def on_cpu(self, copies: float, longest: float, in_float32: float) -> float:
+        """Copies of all factors in float64, more of the longest one, and the share of those that float32 needs."""
+        rows = copies * sum(self.data.shape) + longest * max(self.data.shape)
+        return 8 * self.rank * rows * (in_float32 if self.dtype == np.float32 else 1)
 
-def appetite(solver: Solver, rank: int, nonnegative: bool) -> Appetite:
-    """Of a solver that has no parts but itself."""
-    own = _BY_NAME.get(solver.name, _MU)
-    if isinstance(solver, Search):
-        wider = widest_rank(rank) / rank
-        return own._replace(factors=own.factors * wider, longest=own.longest * wider)
-    pairs = getattr(solver, "memory", 0) if solver.name != "pqnr" else 0
-    return own._replace(factors=own.factors + 2 * pairs + 2 * (nonnegative and solver.name in ("qnr", "dgn")))
+    def on_gpu(
+        self,
+        own: float = 0,
+        wide: float = 0,
+        own_mode: float = 0,
+        wide_mode: float = 0,
+        earlier: float = 0,
+        row_numbers: int = 0,
+        lengths: tuple[int, ...] = (),
+    ) -> float:
+        """While it works on the mode that takes most.
+
+        `own` counts copies of all factors in the fit's precision, and `wide` in float64. The next two count more of
+        that mode's factor, if it has `lengths` rows, and `earlier` of the factors that a sweep has replaced already.
+        """
+        shape, size = self.data.shape, self.dtype.itemsize
+        row = self.rank * (own_mode * size + wide_mode * 8) + 8 * row_numbers
+        modes = zip(lengths or shape, accumulate(shape, initial=0), strict=False)
+        most = max(length * row + before * self.rank * earlier * size for length, before in modes)
+        return most + sum(shape) * self.rank * (own * size + wide * 8)
+
+    def inner_product(self, mode: int) -> float:
+        """On a GPU: of the tensor and the model, in float64, from that mode's MTTKRP."""
+        shape, size = self.data.shape, self.dtype.itemsize
+        return self.rank * (size * (sum(shape) + sum(shape[:mode])) + shape[mode] * (24 if size == 8 else 32))

@@ -9,15 +9,13 @@ from numpy.typing import NDArray
 
 from gpucp.backends.protocols import Array, unstack
 from gpucp.backends.sampling.sampler import TINY, Descent, Gradient, Moments
-from gpucp.backends.sampling.strata import AS_ZERO, LEAVE_OUT, LOOK_UP, make_strata
 from gpucp.base import InputError, real_number, whole_number
-from gpucp.losses import Poisson
+from gpucp.objectives.base import SAMPLINGS
+from gpucp.solvers.footprint import Footprint, Sizes
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.steps.epochs import EpochState, Stochastic
 from gpucp.solvers.steps.points import only_free
-from gpucp.tensor.dense import DenseTensor
 
-_OVERLAPS = {"uniform": LOOK_UP, "stratified": LEAVE_OUT, "semi-stratified": AS_ZERO}
 _FEWEST_SAMPLES = 1000
 _SAMPLES_PER_ROW = 2
 _MOST_STEPS, _FEWEST_STEPS = 1000, 20
@@ -27,11 +25,6 @@ _CLIP = 3.0
 _LONGEST_STEP = 10  # In units of the largest entry.
 _KEEP, _FLOOR = 0.5, 1e-6  # See `Descent`. At a model value of zero, the slope would be infinite.
 _ROW_SHARE, _MODE_SHARE = 0.5, 0.5
-
-
-def default_nonzeros(rows: int) -> int:
-    """That a step draws."""
-    return max(_FEWEST_SAMPLES, _SAMPLES_PER_ROW * rows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,8 +43,8 @@ class SampledGCP(Stochastic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.sampling is not None and not (isinstance(self.sampling, str) and self.sampling in _OVERLAPS):
-            raise InputError(f"Unknown sampling {self.sampling!r}. The kinds are: {', '.join(_OVERLAPS)}.")
+        if self.sampling is not None and not (isinstance(self.sampling, str) and self.sampling in SAMPLINGS):
+            raise InputError(f"Unknown sampling {self.sampling!r}. The kinds are: {', '.join(SAMPLINGS)}.")
         for option in ("nonzeros", "zeros"):
             if getattr(self, option) is not None:
                 whole_number(option, getattr(self, option), 1)
@@ -60,23 +53,21 @@ class SampledGCP(Stochastic):
     def samples_dense(self) -> bool:
         return self.sampling in (None, "uniform")
 
+    def footprint(self, fit: Sizes) -> Footprint:
+        listed = self._nonzeros(sum(fit.data.shape))
+        zeros = self.zeros or listed * (fit.data.is_dense or not fit.loss.counts)
+        return super().footprint(fit)._replace(drawn_cells=min(listed, fit.data.nnz) + zeros)
+
+    def _nonzeros(self, rows: int) -> int:
+        return self.nonzeros or max(_FEWEST_SAMPLES, _SAMPLES_PER_ROW * rows)
+
     def plan(self, problem: Problem) -> Gradient:
-        loss, cells = problem.loss, math.prod(problem.shape)
-        rows = sum(int(problem.occupied(mode).sum()) for mode in problem.free_modes)
-        nonzeros = self.nonzeros or default_nonzeros(rows)
-        zeros = self.zeros or nonzeros
-        if self.sampling == "uniform" or isinstance(problem.data, DenseTensor):
-            return Gradient(loss, make_strata(0, 0, nonzeros + zeros, cells, LOOK_UP), False)
-        if loss == Poisson() and self.zeros is None and self.sampling != "stratified":
-            return Gradient(loss, make_strata(nonzeros, problem.nnz, 0, cells, AS_ZERO), True)
-        if loss.ignores_zeros or problem.nnz == cells:
-            return Gradient(loss, make_strata(nonzeros, problem.nnz, 0, cells, LEAVE_OUT), False)
-        overlap = _OVERLAPS[self.sampling or "stratified"]
-        return Gradient(loss, make_strata(nonzeros, problem.nnz, zeros, cells, overlap), False)
+        rows = sum(int(problem.data.occupied(mode).sum()) for mode in problem.free_modes)
+        return problem.objective.sampled_gradient(self._nonzeros(rows), self.zeros, self.sampling)
 
     def default_steps(self, problem: Problem) -> int:
         work = self.plan(problem).strata.size + sum(problem.shape)
-        return min(max(_PASSES * problem.nnz // work, _FEWEST_STEPS), _MOST_STEPS)
+        return min(max(_PASSES * problem.data.nnz // work, _FEWEST_STEPS), _MOST_STEPS)
 
     def highest_rate(self, x: Array) -> float:
         return _LONGEST_STEP * float(abs(x).max())
@@ -95,23 +86,23 @@ class SampledGCP(Stochastic):
     ) -> Moments:
         """A step for each key, at its share of the rate."""
         scales, rate = self._scales(problem, start.x)
-        keep, floor = (_KEEP, _FLOOR) if problem.loss.nonnegative else (0.0, 0.0)
+        keep, floor = (_KEEP, _FLOOR) if problem.objective.has_pole else (0.0, 0.0)
         momentum, decay, gain = map(float, averaging)
-        rule = Descent(momentum, decay, gain, problem.nonnegative, keep, floor, clip)
-        return problem.sampler.descend(start, scales, self.plan(problem), rule, rate * shares, keys)
+        rule = Descent(momentum, decay, gain, problem.constraints.nonnegative, keep, floor, clip)
+        return problem.objective.sampler.descend(start, scales, self.plan(problem), rule, rate * shares, keys)
 
     def shares(self, state: EpochState, steps: int) -> NDArray[Any]:
         return state.cut * (np.linspace(1, 0, steps, endpoint=False) if self.rate is None else np.ones(steps))
 
     def _scales(self, problem: Problem, x: Array) -> tuple[Array, float]:
         """Each entry's unit of step, and the rate in those units. Rows of count data differ by powers of ten."""
-        xp, loss = problem.xp, problem.loss
+        xp = problem.xp
         scales = xp.abs(x)
         if self.rate is not None:
             typical = float(scales.mean()) + TINY
             return only_free(problem, typical * xp.ones_like(x)), self.rate / typical
         # Under a log or logit link, a row of zeros is no resting place, even for an empty slice.
-        mode_share = 0 if loss.nonnegative or loss.models_mean else _MODE_SHARE
+        mode_share = 0 if problem.objective.rests_at_zero else _MODE_SHARE
         for block in unstack(scales, problem.shape):
             block += _ROW_SHARE * _row_means(block) + mode_share * block.mean()
         return only_free(problem, scales), self.relative_rate
@@ -160,6 +151,9 @@ class GCPSGD(SampledGCP):
 
     name = "gcp-sgd"
     relative_rate = 0.1
+
+    def footprint(self, fit: Sizes) -> Footprint:
+        return super().footprint(fit)._replace(on_cpu=fit.on_cpu(15.2, 0.8, 0.94), on_gpu=fit.on_gpu(0.8, 11.8))
 
     def highest_rate(self, x: Array) -> float:
         return math.inf

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucp.backends.protocols import Array
+from gpucp.backends.protocols import Array, LossKernels
 from gpucp.base import real_number, whole_number
-from gpucp.solvers.base import Solver, State
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Solver
+from gpucp.solvers.footprint import Footprint, Sizes
+from gpucp.solvers.problem import Problem, State
 from gpucp.solvers.steps.bounds import stepped
 from gpucp.solvers.steps.cg import conjugate_gradients
-from gpucp.solvers.steps.curvature import Curvature
+from gpucp.solvers.steps.curvature import GaussNewtonMatrix
 from gpucp.solvers.steps.path_search import search_path
 from gpucp.solvers.steps.points import Point, balanced, evaluate, model_fields, movable
 
@@ -36,17 +37,23 @@ class GGN(Solver):
     cg_steps: int = 25
 
     name = "ggn"
+    needs = (LossKernels,)
+    stores = GGNState, Point
     needs_curvature = True
 
     def __post_init__(self) -> None:
         real_number("cg_tol", self.cg_tol, positive=True)
         whole_number("cg_steps", self.cg_steps, 1)
 
+    def footprint(self, fit: Sizes) -> Footprint:
+        on_cpu, on_gpu, squares = fit.on_cpu(14, 1.4, 0.96), fit.on_gpu(2, 11.1), fit.grams + 3 * fit.data.ndim**2
+        return Footprint(on_cpu, on_gpu, squares, sweeps=18, operations=610, tables=2, pools=3, numbers=2)
+
     def start(self, problem: Problem, state: State) -> GGNState:
         return GGNState(**model_fields(problem, evaluate(problem, balanced(problem, state))))
 
     def step(self, problem: Problem, state: GGNState) -> GGNState:
-        point, matrix = state.point, Curvature(problem, state.point)
+        point, matrix = state.point, GaussNewtonMatrix(problem, state.point)
         scales, rhs = matrix.scales(), -point.gradient.astype(np.float64, copy=False)
         inverse = (movable(problem, point) & (scales > 0)) / problem.xp.where(scales > 0, scales, 1)
         # At first, the share of a step in every variable on its own that they can all take together.
@@ -61,7 +68,9 @@ class GGN(Solver):
         size = math.sqrt(float(problem.dot(step, scales * step)))
         slope, curvature = -float(problem.dot(step, rhs)), float(problem.dot(step, matrix.product(step)))
         for share in (0.25**shrinkings for shrinkings in range(_SHRINKINGS)):
-            if not -(forecast := share * slope + share**2 * curvature / 2) > problem.resolution(point.objective):
+            if not -(forecast := share * slope + share**2 * curvature / 2) > problem.objective.resolution(
+                point.objective
+            ):
                 break
             trial = evaluate(problem, stepped(problem, point.x, share * step))
             if (agreement := (trial.objective - point.objective) / forecast) > _ACCEPTED:

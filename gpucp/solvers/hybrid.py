@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpucp.base import InputError, whole_number
 from gpucp.base.hashing import random_key
 from gpucp.losses import Loss
-from gpucp.solvers.base import Solver, State, named_solver
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Solver, named_solver
+from gpucp.solvers.problem import Problem, State
 from gpucp.solvers.steps.points import normalised
 
 _SECOND_ITER = 50  # In any cycle but the last.
@@ -44,6 +44,7 @@ class Hybrid(Solver):
     cycles: int | None = None
 
     name = "hybrid"
+    stores = (HybridState,)
 
     def __post_init__(self) -> None:
         for option in ("first", "second", "first_iter", "second_iter"):
@@ -74,8 +75,8 @@ class Hybrid(Solver):
     def takes(self, loss: Loss) -> bool:
         return all(part.takes(loss) for part in self.parts)
 
-    def penalty(self, problem: Problem, weights: Any) -> float:
-        return self.stages[-1].solver.penalty(problem, weights)
+    def posed(self, problem: Problem) -> Problem:
+        return self.stages[-1].solver.posed(problem)
 
     def start(self, problem: Problem, state: State) -> HybridState:
         return self._wrapped(problem, self.stages[0].solver.start(problem, state), state, 0, 0)
@@ -99,6 +100,8 @@ class Hybrid(Solver):
         model = {"weights": inner.weights, "factors": inner.factors, "objective": inner.objective}
         state = HybridState(**model, key=outer.key, restarts=outer.restarts, inner=inner, stage=stage, done=done)
         if stage + 1 < len(self.stages):
-            return replace(state, penalty=self.penalty(problem, normalised(problem, state).weights), settled=False)
+            return replace(
+                state, penalty=self.posed(problem).penalty(normalised(problem, state).weights), settled=False
+            )
         ended = inner.ended or ("max_iter" if done == self.stages[stage].iterations else None)
         return replace(state, penalty=inner.penalty, converged=inner.converged, settled=inner.settled, ended=ended)

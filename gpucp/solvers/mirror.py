@@ -11,14 +11,13 @@ from numpy.typing import NDArray
 
 from gpucp.backends.protocols import Array
 from gpucp.backends.sampling.sampler import EXTRAPOLATE, Mirroring, MirrorMemory, MirrorPlan
-from gpucp.backends.sampling.strata import LEAVE_OUT, LOOK_UP, Strata, make_strata
+from gpucp.backends.sampling.strata import Strata
 from gpucp.base import InputError, real_number, whole_number
-from gpucp.losses import Beta, Gamma, Gaussian, Loss, Poisson
+from gpucp.losses import Loss
+from gpucp.solvers.footprint import Footprint, Sizes
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.steps.epochs import FLOOR_SHARE, EpochState, Stochastic
-from gpucp.tensor.dense import DenseTensor
 
-_BETAS: dict[Loss, float] = {Gamma(): 0.0, Poisson(): 1.0, Gaussian(): 2.0}
 _POWERS = {"log": 0.0, "entropy": 1.0}
 _FEWEST_FIBRES, _FIBRES_PER_COMPONENT = 40, 2
 _NONZEROS_PER_ROW = 20
@@ -68,7 +67,11 @@ class Mirror(Stochastic):
             raise InputError(f"On the simplex only phi='entropy' has a closed form, not {phi!r}.")
 
     def takes(self, loss: Loss) -> bool:
-        return isinstance(loss, Beta) or loss in _BETAS
+        return loss.beta is not None
+
+    def footprint(self, fit: Sizes) -> Footprint:
+        on_cpu, on_gpu = fit.on_cpu(7.4, 2.7, 1), fit.on_gpu(wide=6.9, wide_mode=0.5)
+        return super().footprint(fit)._replace(on_cpu=on_cpu, on_gpu=on_gpu, by_fibres=True)
 
     def check(self, order: int) -> None:
         if max(self.simplex, default=0) >= order:
@@ -101,11 +104,11 @@ class Mirror(Stochastic):
             )
         else:
             schedule = free[keys % len(free)], rates, keys
-        return problem.sampler.mirror(MirrorMemory(state.x, *state.memory), plans, *schedule)
+        return problem.objective.sampler.mirror(MirrorMemory(state.x, *state.memory), plans, *schedule)
 
     def _is_smooth(self, problem: Problem) -> bool:
         """Whether the data have no zeros to pull the model to where the gradient has no Lipschitz constant."""
-        return problem.nnz == math.prod(problem.shape)
+        return problem.data.nnz == problem.data.cells
 
     def _momentum(self, problem: Problem) -> float:
         if self.momentum is not None:
@@ -113,23 +116,17 @@ class Mirror(Stochastic):
         return _MOMENTUM if self.phi is None and not self.simplex and self._is_smooth(problem) else 0.0
 
     def _strata(self, problem: Problem, mode: int) -> tuple[Strata, float]:
-        """And the share of the data that they draw. Uniform fibres of a sparse tensor would nearly all be empty."""
-        every = math.prod(problem.shape) // problem.shape[mode]
-        wanted = max(_FEWEST_FIBRES, _FIBRES_PER_COMPONENT * problem.rank)
-        dense = isinstance(problem.data, DenseTensor)
-        listed = every if dense else problem.sampler.fibre_count(mode)
-        covering = _NONZEROS_PER_ROW * int(problem.occupied(mode).sum()) * listed // problem.nnz
-        if problem.loss != Poisson():
+        """And the share of the data that they draw."""
+        sampler, wanted = problem.objective.sampler, max(_FEWEST_FIBRES, _FIBRES_PER_COMPONENT * problem.rank)
+        listed = sampler.fibre_count(mode)
+        covering = _NONZEROS_PER_ROW * int(problem.data.occupied(mode).sum()) * listed // problem.data.nnz
+        if problem.objective.beta != 1:
             covering = min(covering, _MOST_CELLS // problem.shape[mode])
         fibres = self.fibres or max(wanted, covering)
-        if dense:
-            strata = make_strata(0, 0, fibres, every, LOOK_UP)
-        else:
-            strata = make_strata(fibres, listed, fibres if listed < every else 0, every, LEAVE_OUT)
-        return strata, min(1.0, fibres / listed)
+        return sampler.fibre_strata(mode, fibres), min(1.0, fibres / listed)
 
     def _plan(self, problem: Problem, mode: int, floor: float) -> MirrorPlan:
-        beta, (strata, share) = _BETAS.get(problem.loss, problem.loss.parameter), self._strata(problem, mode)
+        beta, (strata, share) = problem.objective.beta, self._strata(problem, mode)
         # Lemma 1 gives a finite scale for the φ that is the loss's convex part. For others, one that bounds the step.
         fitting = beta - 1 if beta <= 1 else beta
         phi = "entropy" if self.simplex else 2 if self.phi is None and self._is_smooth(problem) else self.phi

@@ -9,8 +9,8 @@ import numpy as np
 from gpucp.backends.protocols import Array, Factors
 from gpucp.base import real_number, traced, whole_number
 from gpucp.losses import Poisson
-from gpucp.solvers.base import Solver, State
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Solver
+from gpucp.solvers.problem import Problem, State
 
 # The customary values suit counts in modes of up to this length. A longer mode has smaller entries.
 _CUSTOMARY_LENGTH = 100
@@ -45,6 +45,7 @@ class MU(Solver):
 
     name = "mu"
     losses = (Poisson(),)
+    stores = (MUState,)
     scale_free = True
 
     def __post_init__(self) -> None:
@@ -67,8 +68,8 @@ class MU(Solver):
             previous = factors[mode]
             factors[mode] = self._weighted(problem, previous, weights, wants_to_grow.get(mode))
             factor, phi, optimal = self._update(problem, factors, mode, watch)
-            (sums,) = problem.column_sums([factor])
-            factors[mode] = problem.kernels.normalised(factor, sums, previous, negligible)
+            sums = problem.device.column_sums(factor)
+            factors[mode] = problem.device.normalised(factor, sums, previous, negligible)
             weights, wants_to_grow[mode] = sums.astype(problem.dtype), phi > 1
             all_optimal &= optimal
         state = replace(
@@ -76,7 +77,7 @@ class MU(Solver):
             settled=True,
             weights=weights,
             factors=factors,
-            objective=problem.objective(weights, factors),
+            objective=problem.objective.value(weights, factors),
             converged="kkt" if all_optimal else None,
             wants_to_grow=wants_to_grow,
         )
@@ -86,8 +87,8 @@ class MU(Solver):
         """With zeros for the entries that the KKT test took for zeros: multiplying never quite gets them there."""
         factors = list(state.factors)
         for mode, grows in state.wants_to_grow.items():
-            factors[mode] = factors[mode] * (grows | (factors[mode] * state.weights >= _KKT_TOL * problem.unit))
-        objective = problem.objective(state.weights, factors)
+            factors[mode] = factors[mode] * (grows | (factors[mode] * state.weights >= _KKT_TOL * problem.poisson.unit))
+        objective = problem.objective.value(state.weights, factors)
         return replace(state, factors=factors, objective=objective) if objective < state.objective else state
 
     def _weighted(self, problem: Problem, factor: Array, weights: Array, wants_to_grow: Array | None) -> Array:
@@ -101,15 +102,15 @@ class MU(Solver):
         def lift(out: Array, entries: Array, wanting: Array) -> None:
             problem.xp.multiply(entries + kappa * (wanting & (entries < kappa_tol)), weights, out=out)
 
-        problem.kernels.by_rows(lift, lifted := problem.xp.empty(factor.shape, problem.dtype), factor, wants_to_grow)
+        problem.device.by_rows(lift, lifted := problem.xp.empty(factor.shape, problem.dtype), factor, wants_to_grow)
         return lifted
 
     @traced("phase", "multiplicative updates")
     def _update(self, problem: Problem, factors: Factors, mode: int, watch: Watch | None) -> tuple[Array, Array, bool]:
         """The new factor, the last Φ, and whether the factor was optimal as it came."""
-        tolerance, unit = (_KKT_TOL, problem.unit) if self.kkt_tol is None else (self.kkt_tol, 1.0)
+        tolerance, unit = (_KKT_TOL, problem.poisson.unit) if self.kkt_tol is None else (self.kkt_tol, 1.0)
         stride, see = (watch.stride, watch.watcher(factors, mode)) if watch else (self.inner, None)
-        updates, made = problem.kernels.updates(factors, mode), 0
+        updates, made = problem.poisson.updates(factors, mode), 0
         for done in range(0, self.inner, stride):
             made += updates.run(min(stride, self.inner - done), tolerance if problem.may_converge else 0.0, unit)
             if made < done + stride:

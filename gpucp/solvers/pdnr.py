@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
-from gpucp.backends.protocols import Array, RowProblems
+from gpucp.backends.protocols import Array
 from gpucp.base import real_number
+from gpucp.objectives.poisson import RowLosses
+from gpucp.solvers.footprint import Footprint, Sizes
 from gpucp.solvers.problem import Problem
-from gpucp.solvers.steps.row_descent import Directions, Rows, RowSolver
+from gpucp.solvers.steps.row_descent import Directions, Rows, RowSolver, rows_on_gpu
 
-HESSIAN_ENTRIES = 2**21  # Held at one time.
+_HESSIAN_ENTRIES = 2**21  # Held at one time.
 
 
 @dataclass(frozen=True)
@@ -26,16 +28,22 @@ class PDNR(RowSolver):
         super().__post_init__()
         real_number("damping", self.damping, positive=True)
 
-    def directions(self, problem: Problem, problems: RowProblems, rows: Rows) -> Directions:
+    def footprint(self, fit: Sizes) -> Footprint:
+        # A batch of Hessians, and the kernels' copies of those at hand.
+        squares = min(max(_HESSIAN_ENTRIES / fit.rank**2, 1), max(fit.data.occupied_shape)) + fit.data.ndim + 2
+        on_gpu = rows_on_gpu(fit, own=1.5, wide=0.5, wide_mode=6.1, row_numbers=31)
+        return Footprint(fit.on_cpu(3.5, 12, 1), on_gpu, squares, sweeps=39, operations=1000, by_rows=True)
+
+    def directions(self, problem: Problem, problems: RowLosses, rows: Rows) -> Directions:
         return _Newton(problem, problems, self.damping * problem.xp.ones(len(rows.points)))
 
 
 class _Newton(Directions):
-    def __init__(self, problem: Problem, problems: RowProblems, damping: Array) -> None:
+    def __init__(self, problem: Problem, problems: RowLosses, damping: Array) -> None:
         self._problem, self._problems, self._damping = problem, problems, damping
 
     def propose(self, rows: Rows) -> Array:
-        size = max(1, HESSIAN_ENTRIES // rows.points.shape[1] ** 2)
+        size = max(1, _HESSIAN_ENTRIES // rows.points.shape[1] ** 2)
         batches = (slice(first, first + size) for first in range(0, len(rows.points), size))
         return self._problem.xp.concatenate([self._steps(rows.take(own), self._damping[own]) for own in batches])
 
@@ -45,7 +53,7 @@ class _Newton(Directions):
         damping = damping / xp.where(events > 0, events, 1)
         # An entry is active if its own Newton step would take it past zero. It then goes there.
         active = gradients > points * (hessians.diagonal(0, 1, 2) + damping[:, None])
-        steps, failed = self._problem.kernels.solve_rows(hessians, -gradients, ~active, damping)
+        steps, failed = self._problem.device.solve_rows(hessians, -gradients, ~active, damping)
         # A row that failed gets a multiplicative update now, and more damping next time.
         return xp.where(failed[:, None], -points * gradients, xp.where(active, -points, steps))
 

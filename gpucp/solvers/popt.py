@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from gpucp.backends.protocols import Array, unstack
+from gpucp.backends.protocols import Array, LossKernels, unstack
 from gpucp.base import real_number, traced, whole_number
 from gpucp.losses import Poisson
-from gpucp.solvers.base import Solver, State
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Solver
+from gpucp.solvers.footprint import Footprint, Sizes
+from gpucp.solvers.problem import Problem, State
 from gpucp.solvers.steps.points import Point, balanced, evaluate, model_fields, movable
 from gpucp.solvers.steps.quadratic_model import QuadraticModel
 
@@ -54,6 +55,8 @@ class POPT(Solver):
 
     name = "popt"
     losses = (Poisson(),)
+    needs = (LossKernels,)
+    stores = POPTState, Point
 
     def __post_init__(self) -> None:
         real_number("damping", self.damping, positive=True)
@@ -61,6 +64,10 @@ class POPT(Solver):
         whole_number("cg_steps", self.cg_steps, 1)
         if self.kappa is not None:
             real_number("kappa", self.kappa)
+
+    def footprint(self, fit: Sizes) -> Footprint:
+        on_cpu, on_gpu = fit.on_cpu(15.4, 1.2, 0.88), fit.on_gpu(own=2.55, wide=9.15, own_mode=1.35, earlier=0.65)
+        return Footprint(on_cpu, on_gpu, fit.data.ndim + 2, sweeps=14, operations=390, tables=2, pools=4, numbers=2)
 
     def start(self, problem: Problem, state: State) -> POPTState:
         x = balanced(problem, state)

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
-from gpucp.backends.protocols import Array, RowProblems
+from gpucp.backends.protocols import Array
 from gpucp.base import whole_number
+from gpucp.objectives.poisson import RowLosses
+from gpucp.solvers.footprint import Footprint, Sizes
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.steps.lbfgs import Pair, remember, secant, two_loop
-from gpucp.solvers.steps.row_descent import Directions, Rows, RowSolver, row_dot
+from gpucp.solvers.steps.row_descent import Directions, Rows, RowSolver, row_dot, rows_on_gpu
 
 _LEAST_SCALE = 1e-3  # Of the row's mean, for an entry that ought to grow: a zero must be able to move.
 
@@ -27,7 +29,11 @@ class PQNR(RowSolver):
         super().__post_init__()
         whole_number("memory", self.memory, 1)
 
-    def directions(self, problem: Problem, problems: RowProblems, rows: Rows) -> Directions:
+    def footprint(self, fit: Sizes) -> Footprint:
+        on_gpu = rows_on_gpu(fit, own=1.2, wide=0.45, wide_mode=13.1 + 2 * self.memory, row_numbers=20)
+        return Footprint(fit.on_cpu(3.8, 19.6, 1), on_gpu, fit.data.ndim + 2, sweeps=28, operations=2400, by_rows=True)
+
+    def directions(self, problem: Problem, problems: RowLosses, rows: Rows) -> Directions:
         return _QuasiNewton(problem, self.memory)
 
 

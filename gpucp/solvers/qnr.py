@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 from gpucp.backends.protocols import Array
 from gpucp.base import whole_number
-from gpucp.objectives.squares_matrix import SquaresMatrix
 from gpucp.solvers.als import LeastSquaresSolver
-from gpucp.solvers.base import State
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.footprint import Footprint, Sizes
+from gpucp.solvers.problem import Problem, State
 from gpucp.solvers.steps.bounds import split_at_bounds
 from gpucp.solvers.steps.lbfgs import Pair, remember, secant, two_loop
 from gpucp.solvers.steps.line_search import search_line
@@ -35,24 +34,33 @@ class QNR(LeastSquaresSolver):
     memory: int = 5
 
     name = "qnr"
+    stores = QuasiNewtonState, Point, Pair
 
     def __post_init__(self) -> None:
         super().__post_init__()
         whole_number("memory", self.memory, 1)
 
+    def footprint(self, fit: Sizes) -> Footprint:
+        pairs = 2 * self.memory
+        on_gpu = fit.on_gpu(0.7 + pairs, 7.4, 1.55) if fit.nonnegative else fit.on_gpu(pairs - 0.5, 6.8, 1)
+        on_cpu, squares = fit.on_cpu(8.5 + pairs + 2 * fit.nonnegative, 2.5, 0.64), fit.grams + 6 * fit.data.ndim
+        return Footprint(on_cpu, on_gpu, squares, sweeps=2.5, operations=290, tables=3, pools=2)
+
     def start(self, problem: Problem, state: State) -> QuasiNewtonState:
-        point = evaluate(problem, balanced(problem, self.clear_of_zero(problem, state)), float(self.ridge))
+        problem = self.posed(problem)
+        point = evaluate(problem, balanced(problem, self.clear_of_zero(problem, state)))
         return QuasiNewtonState(**model_fields(problem, point))
 
     def step(self, problem: Problem, state: QuasiNewtonState) -> QuasiNewtonState:
-        point, _ = search_line(problem, state.point, self._direction(problem, state), float(self.ridge))
+        problem = self.posed(problem)
+        point, _ = search_line(problem, state.point, self._direction(problem, state))
         return after_step(problem, state, point, self.memory)
 
     def _direction(self, problem: Problem, state: QuasiNewtonState) -> Array:
-        matrix = SquaresMatrix(problem, state.point.x)
-        diagonal = matrix.diagonal()
-        free, to_bounds = split_at_bounds(problem, state.point, diagonal + self.ridge)
-        inverse = matrix.block_inverse(self.ridge + _REGULARISATION * diagonal)
+        matrix = problem.objective.squares_matrix(state.point.x)
+        diagonal, ridge = matrix.diagonal(), problem.constraints.ridge
+        free, to_bounds = split_at_bounds(problem, state.point, diagonal + ridge)
+        inverse = matrix.block_inverse(ridge + _REGULARISATION * diagonal)
         if free is None:
             return two_loop(problem.xp, problem.dot, state.pairs, state.point.gradient, inverse)
         step = two_loop(

@@ -7,6 +7,7 @@ from functools import partial
 from gpucp.backends.protocols import Array, Factors
 from gpucp.base import InputError, real_number, whole_number
 from gpucp.base.hashing import random_key
+from gpucp.solvers.footprint import Footprint, Sizes
 from gpucp.solvers.mu import MU, MUState, Watch
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.steps.unfoldings import RankWatch
@@ -37,6 +38,12 @@ class SVDrop(MU):
         if real_number("gamma", self.gamma) <= 1:
             raise InputError(f"gamma, the factor by which a singular value falls, must be above 1, not {self.gamma}.")
         whole_number("max_restarts", self.max_restarts, 0)
+
+    def footprint(self, fit: Sizes) -> Footprint:
+        held = fit.on_gpu(own=0.55, wide=0.6, own_mode=4.6, wide_mode=1.8, earlier=1.35)
+        # It factorises a Khatri-Rao product of two triangles.
+        factorising = 16 * fit.rank * min(fit.rank, sorted(fit.data.shape)[-2]) ** 2 * (fit.data.ndim > 2)
+        return super().footprint(fit)._replace(on_gpu=max(held, held / 2 + factorising))
 
     def step(self, problem: Problem, state: MUState) -> MUState:
         if state.restarts >= self.max_restarts:

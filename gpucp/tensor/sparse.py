@@ -14,7 +14,7 @@ from gpucp.base.interop import is_on_gpu
 from gpucp.base.labels import Labels, checked_labels, checked_mode_names
 from gpucp.tensor.coordinates import checked_coordinates, checked_shape, sort_and_sum
 
-Resident = TypeVar("Resident")
+Copy = TypeVar("Copy")
 
 
 class SparseTensor:
@@ -92,7 +92,7 @@ class SparseTensor:
 
     def release(self) -> None:
         """Free the copies that back ends keep between fits. The next fit makes them again."""
-        self._residents.clear()
+        self._device_copies.clear()
 
     def to_pyttb(self) -> Any:
         """A copy as a `pyttb.sptensor`."""
@@ -106,16 +106,15 @@ class SparseTensor:
         """A copy as a coalesced sparse COO tensor of PyTorch, in float64 on the CPU."""
         return interop.torch_coo(self._indices, self._values, self._shape)
 
-    def _resident(self, owner: str, key: Hashable, build: Callable[[], Resident]) -> Resident:
+    def _device_copy(self, owner: str, key: Hashable, build: Callable[[], Copy]) -> Copy:
         """The copy that `owner` made for `key`. Each owner keeps one, so that memory stays bounded."""
-        held_key, held = self._residents.get(owner, (None, None))
+        held_key, held = self._device_copies.get(owner, (None, None))
         if held is None or held_key != key:
             del held
-            self._residents.pop(owner, None)
+            self._device_copies.pop(owner, None)
             held = build()
-            self._residents[owner] = key, held
-        resident: Resident = held
-        return resident
+            self._device_copies[owner] = key, held
+        return cast(Copy, held)
 
     def _released_arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
         """Its own indices and values, to be written to. The tensor must not be used again."""
@@ -123,14 +122,14 @@ class SparseTensor:
         return self._indices, self._values
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_residents"}
+        return {name: value for name, value in vars(self).items() if name != "_device_copies"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._indices: NDArray[Any] = state["_indices"]
         self._values: NDArray[np.float64] = state["_values"]
         self._indices.flags.writeable = self._values.flags.writeable = False
-        self._residents: dict[str, tuple[Hashable, Any]] = {}
+        self._device_copies: dict[str, tuple[Hashable, Any]] = {}
 
     def __repr__(self) -> str:
         return f"SparseTensor(shape={shape_text(self.shape)}, nnz={self.nnz})"
@@ -187,34 +186,6 @@ def adopted(indices: NDArray[Any], values: NDArray[np.float64], shape: tuple[int
     tensor = SparseTensor([], [], shape, **names)
     tensor._take(np.ascontiguousarray(indices, tensor.indices.dtype), values)
     return tensor
-
-
-def first_zero(tensor: SparseTensor) -> tuple[int, ...]:
-    """The nonzeros are sorted, so it is the first cell in row-major order that differs from theirs."""
-    numbers, digits = np.arange(tensor.nnz + 1), []
-    for size in reversed(tensor.shape):
-        numbers, digit = np.divmod(numbers, size)
-        digits.append(digit)
-    cells = np.column_stack(digits[::-1])
-    return tuple(cells[np.append((cells[:-1] != tensor.indices).any(axis=1), True).argmax()].tolist())
-
-
-def holds_counts(tensor: SparseTensor) -> bool:
-    values = tensor.values
-    return bool(values.min(initial=0) >= 0 and (values == np.floor(values)).all())
-
-
-def occupied_rows(tensor: SparseTensor, mode: int) -> NDArray[np.bool_]:
-    """For each index of `mode`, whether its slice holds a nonzero."""
-    occupied = np.zeros(tensor.shape[mode], bool)
-    occupied[tensor.indices[:, mode]] = True
-    return occupied
-
-
-def empty_slices(tensor: SparseTensor, mode: int) -> int:
-    if tensor.shape[mode] > 8 * tensor.nnz:  # Too long to flag every index.
-        return tensor.shape[mode] - len(np.unique(tensor.indices[:, mode]))
-    return int((~occupied_rows(tensor, mode)).sum())
 
 
 def _refuse_non_finite(cells: NDArray[Any], values: NDArray[np.float64]) -> None:

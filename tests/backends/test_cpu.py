@@ -44,10 +44,11 @@ def test_a_high_rank_keeps_the_grouping_where_tuples_are_few():
 
 
 @pytest.mark.parametrize("shape", [(30, 24, 90, 160), (40_000, 3000, 11)])
+@pytest.mark.slow_if(lambda method: method not in ("mu", "als", "pdnr"))
 def test_threads_change_only_the_rounding_and_repeat_exactly(method, shape):
     X = event_tensor(shape)
     fits = [gpucp.decompose(X, 20, seed=0, max_iter=2, device="cpu", threads=n, **method) for n in (1, 5, 5)]
-    assert X._residents["cpu"][1].plan.parts == 5
+    assert X._device_copies["cpu"][1].plan.parts == 5
     assert fits[0].objective == pytest.approx(fits[1].objective, rel=1e-9)
     for once, again in zip(fits[1].model.factors, fits[2].model.factors, strict=True):
         np.testing.assert_array_equal(once, again)
@@ -60,6 +61,7 @@ def test_a_long_mode_gets_no_copy_per_thread():
     assert layout.side_of(0).outputs.targets.bounds[0, -1] <= X.shape[0] + 64
 
 
+@pytest.mark.slow_if(lambda method, device: method not in ("mu", "als", "pdnr") or device == "cuda")
 def test_nothing_is_of_size_nonzeros_times_rank(method, device):
     X, rank = event_tensor((200, 100, 150, 120), events=100_000), 64
     options = {"seed": 0, "max_iter": 1, "device": device, "threads": 2, **method}

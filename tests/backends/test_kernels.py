@@ -100,12 +100,14 @@ def check_every_kernel(build, array, rank, dtype):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("rank", [1, 5, 16, 17, 24, 33, 48, 56, 64, 100])
+@pytest.mark.slow_if(lambda backend, rank: backend == "cuda" and rank in (17, 24, 48, 56, 64))
 def test_every_rank(backend, rank, dtype):
     check_every_kernel(backend, dense.random_counts((7, 6, 9, 3)), rank, dtype)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("order", range(2, 9))
+@pytest.mark.slow_if(lambda backend, order: backend == "cuda" and order in (5, 7, 8))
 def test_every_order(backend, order, dtype):
     check_every_kernel(backend, dense.random_counts((5, 3, 2, 4, 1, 2, 3, 2)[:order]), 3, dtype)
 
@@ -315,6 +317,7 @@ def test_a_matrix_that_is_singular_but_for_rounding_fails(backend, rank):
     assert kernels.download(kernels.solve_rows(*map(kernels.upload, systems))[1]).all()
 
 
+@pytest.mark.slow_if(lambda backend: backend == "cuda")
 @given(st.lists(st.integers(1, 6), min_size=2, max_size=5), st.integers(1, 20), st.floats(0, 1), st.integers(0, 999))
 def test_any_small_tensor(backend, shape, rank, density, seed):
     check_every_kernel(backend, dense.random_counts(tuple(shape), density, seed), rank, "float64")

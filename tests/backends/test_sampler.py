@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 from gpucp import SparseTensor, as_tensor, losses
 from gpucp.backends.cpu import sampler as cpu_sampler
-from gpucp.backends.devices import open_kernels
+from gpucp.backends.devices import open_data
 from gpucp.backends.protocols import unstack
 from gpucp.backends.sampling.sampler import EXTRAPOLATE, Descent, Gradient, Mirroring, MirrorMemory, MirrorPlan, Moments
 from gpucp.backends.sampling.strata import AS_ZERO, LEAVE_OUT, LOOK_UP, make_strata
 from gpucp.base.hashing import random_keys
-from gpucp.tensor.dense import DenseTensor
+from gpucp.tensor import DenseData, SparseData
 from tests import dense
 
 X = dense.random_counts((5, 4, 6), 0.3)
@@ -31,8 +31,8 @@ def open_sampler(request, monkeypatch):
 
 
 def sampler_of(data, rank, device="numpy", in_place=False, dtype="float64"):
-    data = DenseTensor(data) if in_place else as_tensor(data)
-    return open_kernels(data.outline if in_place else data, rank, device, np.dtype(dtype), 3).sampler(data)
+    data = DenseData(data) if in_place else SparseData(as_tensor(data))
+    return open_data(data, rank, device, np.dtype(dtype), 3).sampler()
 
 
 def cell_strata(kind, array, draws):

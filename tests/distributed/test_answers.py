@@ -72,7 +72,7 @@ def test_every_kernel_against_its_dense_formula(comm, _):
         for device, dtype in ("cpu", "float64"), ("cpu", "float32"), ("numpy", "float64"):
             with joined(comm) as processes:
                 tensor = split(dealt(array, comm), 3, processes)
-                kernels = DistributedKernels(tensor, open_kernels(tensor.slab, 3, device, np.dtype(dtype), 1))
+                kernels = DistributedKernels(tensor, open_kernels(tensor.local, 3, device, np.dtype(dtype), 1))
                 kernels.download = download
                 check_every_kernel(lambda *_, own=kernels: own, array, 3, dtype)
 
@@ -134,8 +134,8 @@ def test_samples_are_unbiased_and_exact_where_they_take_everything(comm, _):
         exact = np.concatenate([dense.mttkrp(model - array, factors, mode) for mode in range(3)])
         with joined(comm) as processes:
             tensor = split(dealt(array, comm), 2, processes)
-            local = open_kernels(tensor.slab, 2, "cpu", np.dtype(float), 1)
-            sampler = DistributedKernels(tensor, local).sampler(tensor)
+            local = open_kernels(tensor.local, 2, "cpu", np.dtype(float), 1)
+            sampler = DistributedKernels(tensor, local).sampler()
             every, some = (make_strata(k, nnz, k, array.size, LEAVE_OUT) for k in (10**6, 20))
             np.testing.assert_allclose(sampler.gradient(x, Gradient(losses.Gaussian(), every, False), 0), exact)
             drawn = np.array([sampler.gradient(x, Gradient(losses.Gaussian(), some, False), k) for k in range(400)])

@@ -103,6 +103,7 @@ def test_a_solver_that_does_nothing_fails(case, loss):
 
 
 @pytest.mark.parametrize(("shape", "dtype"), [((3 * 10**6,) * 3, "float64"), ((10**6,) * 5, "float32")])
+@pytest.mark.slow_if(lambda method: method not in ("mu", "als"))
 def test_more_cells_than_64_bits_can_count(shape, dtype, method):
     tensor = scattered(shape, 4 if len(shape) == 3 else 200)
     result = decompose(tensor, 1, seed=0, max_iter=2, dtype=dtype, **method)

@@ -14,10 +14,11 @@ from hypothesis import strategies as st
 import gpucp
 from gpucp import InputError, decompose, losses, solvers
 from gpucp.cli import main
-from gpucp.fitting.checkpoint import codec as packing
+from gpucp.fitting.checkpoint import codec
 from gpucp.fitting.memory import check as memory
-from gpucp.solvers.base import SOLVERS, State
-from gpucp.tensor.fingerprint import fingerprint
+from gpucp.solvers.base import SOLVERS
+from gpucp.solvers.problem import State
+from gpucp.tensor import DenseData, SparseData
 from tests import dense
 
 FILES = Path(__file__).parents[1] / "files"
@@ -268,11 +269,15 @@ def test_sigterm_saves_and_then_ends_the_program(tmp_path, capsys):
     assert facts["kind"] == "checkpoint" and facts["iteration"] > 1 and not (tmp_path / "m.npz").exists()
 
 
+def fingerprint(tensor):
+    return (tensor if isinstance(tensor, DenseData) else SparseData(tensor)).fingerprint
+
+
 def test_a_tensor_has_one_fingerprint_in_any_form():
-    from gpucp.tensor.dense import DenseTensor
+    from gpucp.tensor import DenseData
 
     wide = np.random.default_rng(0).integers(3, size=(3, 1100, 1000), dtype=np.int8)
-    assert fingerprint(DenseTensor(wide)) == fingerprint(gpucp.as_tensor(wide))
+    assert fingerprint(DenseData(wide)) == fingerprint(gpucp.as_tensor(wide))
     values = np.random.default_rng(0).random((3, 30, 30)).round(2)
     assert fingerprint(gpucp.as_tensor(sum(values))) == fingerprint(gpucp.as_tensor(sum(values[::-1])))
 
@@ -291,8 +296,10 @@ def test_the_stored_files_hold_every_class_and_field_of_the_format():
     def subclasses(kind):
         return {kind}.union(*map(subclasses, kind.__subclasses__()))
 
-    assert subclasses(State) <= set(packing.CLASSES.values())
+    assert {kind for kind in subclasses(State) if kind.__module__.startswith("gpucp.")} <= set(
+        codec.stored_classes().values()
+    )
     headers = b"".join(np.load(path)["header"].tobytes() for path in FILES.glob("checkpoint-v1-*.npz")).decode()
-    for name, kind in packing.CLASSES.items():
+    for name, kind in codec.stored_classes().items():
         names = [field.name for field in fields(kind)] if is_dataclass(kind) else kind._fields
         assert f'["{name}", {{' in headers and all(f'"{field}": ' in headers for field in names)

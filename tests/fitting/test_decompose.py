@@ -22,6 +22,7 @@ def same_model(a, b, tolerance=0.0):
     np.testing.assert_allclose(dense.model_array(a), dense.model_array(b), rtol=0, atol=tolerance * X.max())
 
 
+@pytest.mark.slow_if(lambda device: device == "cuda")
 def test_result_is_in_standard_form_and_reports_the_true_objective(method, device):
     result = decompose(X, 4, seed=0, device=device, **method)
     weights, factors = result.model
@@ -135,7 +136,7 @@ def test_an_interrupt_inside_an_iteration_keeps_the_last_whole_model(method, mon
 def threaded_fit(seed, **options):
     tensor = gpucp.as_tensor(dense.random_counts((60, 70, 80)))
     result = decompose(tensor, 16, **{"seed": seed, "max_iter": 3, "threads": 2, "device": "cpu", **options})
-    assert tensor._residents["cpu"][1].plan.parts == 2
+    assert tensor._device_copies["cpu"][1].plan.parts == 2
     return tensor, result
 
 
@@ -198,6 +199,7 @@ def test_a_start_is_unchanged_and_its_scaling_does_not_matter(method):
 
 
 @pytest.mark.parametrize("fixed", [(0,), (2,), (0, 1), (1, 2)])
+@pytest.mark.slow_if(lambda device: device != "cpu")
 def test_fixed_modes_keep_their_factors_scale_and_order(method, device, fixed):
     best = decompose(X, 3, seed=0, starts=3, tol=1e-12, **method)
     factors = dense.random_factors(X.shape, 3)

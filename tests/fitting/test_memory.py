@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import gpucp
-from gpucp import InputError, decompose, solvers
+from gpucp import InputError, decompose
 from gpucp.cli import main
 from gpucp.fitting import checks
 from gpucp.fitting.memory import check as memory
 from gpucp.fitting.memory import limits
-from gpucp.fitting.memory.estimate import Needs
-from gpucp.solvers import footprint as appetite
+from gpucp.fitting.memory.estimate import Estimate
 from gpucp.solvers.base import SOLVERS
+from gpucp.tensor import SparseData
 from tests.mpi import on_processes
 
 
@@ -26,10 +26,10 @@ def made_up(shape, nnz):
 LONG = (20_000, 3000, 500), 30_000
 
 
-def needs_of(tensor, rank, method, device="cpu", dtype="float64", threads=1):
-    solver, loss, nonnegative = checks.choose_method(tensor, checks.checked_solver(method), None, None)
+def estimate_of(tensor, rank, method, device="cpu", dtype="float64", threads=1):
+    solver, loss, nonnegative = checks.choose_method(SparseData(tensor), checks.checked_solver(method), None, None)
     options = {"solver": solver, "loss": loss, "nonnegative": nonnegative, "dtype": np.dtype(dtype)}
-    return Needs(data=tensor, rank=rank, device=device, threads=threads, **options)
+    return Estimate(data=SparseData(tensor), rank=rank, device=device, threads=threads, **options)
 
 
 def allocated(tensor, rank, **options):
@@ -42,22 +42,14 @@ def allocated(tensor, rank, **options):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize(
-    ("method", "iterations"),
-    [
-        *((name, 3) for name in ("als", "dgn", "mu", "svdrop", "popt", "pqnr", "ggn")),
-        ("pdnr", 1),
-        ("qnr", 12),
-        ("gcp-lbfgs", 12),
-        *((kind(epoch_steps=1), 3) for kind in (solvers.GCPAdam, solvers.GCPAdagrad, solvers.GCPSGD, solvers.Mirror)),
-        ("search", 14),
-    ],
-)
-def test_the_estimate_follows_each_solvers_arrays(method, iterations):
+@pytest.mark.parametrize("name", [name for name in SOLVERS if name != "hybrid"])
+def test_the_estimate_follows_each_solvers_arrays(name):
+    method = SOLVERS[name](epoch_steps=1) if SOLVERS[name].only_samples else name
+    iterations = {"pdnr": 1, "qnr": 12, "gcp-lbfgs": 12, "search": 14}.get(name, 3)
     tensor = made_up(*LONG)
     peak = allocated(tensor, 32, method=method, max_iter=iterations)
     tensor.release()
-    assert needs_of(tensor, 32, method).on_host().total == pytest.approx(peak, rel=0.25)
+    assert estimate_of(tensor, 32, method).on_host().total == pytest.approx(peak, rel=0.25)
 
 
 @pytest.mark.parametrize("method", ["als", "dgn", "pdnr"])
@@ -65,11 +57,7 @@ def test_the_estimate_follows_a_rank_above_the_modes_lengths(method):
     tensor = made_up((30, 20, 10), 2000)
     peak = allocated(tensor, 400, method=method, max_iter=1)
     # LAPACK's own buffers aren't traced, so this holds only one side.
-    assert 0.75 * peak < needs_of(tensor, 400, method).on_host().total < needs_of(tensor, 400, method).rough_bound
-
-
-def test_every_method_has_its_own_figures():
-    assert set(appetite._BY_NAME) == set(SOLVERS) - {"hybrid"}
+    assert 0.75 * peak < estimate_of(tensor, 400, method).on_host().total < estimate_of(tensor, 400, method).rough_bound
 
 
 @pytest.mark.parametrize("shape", [(300, 24, 60, 50), (2000, 1500, 1000)])
@@ -78,7 +66,7 @@ def test_the_estimate_follows_the_nonzeros(shape, method, dtype):
     tensor = made_up(shape, 1_000_000)
     peak = allocated(tensor, 4, method=method, max_iter=1, dtype=dtype)
     tensor.release()
-    needs = needs_of(tensor, 4, method, dtype=dtype)
+    needs = estimate_of(tensor, 4, method, dtype=dtype)
     assert needs.on_host().total == pytest.approx(peak, rel=0.25)
     assert needs.rough_bound > needs.on_host(closely=False).total > 0.9 * needs.on_host().total
 
@@ -92,7 +80,7 @@ def test_a_hopeless_fit_is_refused_before_any_work_and_a_tight_one_is_warned_of(
     )
     with pytest.raises(InputError, match=message + ".*a rank of at most about .*'mu'.*'float32'") as caught:
         decompose(tensor, 100, method="popt", device="cpu")
-    assert isinstance(caught.value, MemoryError) and not tensor._residents
+    assert isinstance(caught.value, MemoryError) and not tensor._device_copies
     decompose(tensor, int(re.search(r"about (\d+),", str(caught.value))[1]), method="popt", max_iter=0, device="cpu")
     tensor.release()
     monkeypatch.setenv("GPUCP_MEMORY_GB", "0.39")

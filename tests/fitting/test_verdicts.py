@@ -11,7 +11,8 @@ import gpucp
 from gpucp import CPModel, SparseTensor, decompose
 from gpucp.fitting.stopping import Stopping
 from gpucp.losses import as_loss
-from gpucp.solvers.base import Solver, State
+from gpucp.solvers.base import Solver
+from gpucp.solvers.problem import State
 from tests import dense
 
 

@@ -26,6 +26,7 @@ def test_matches_pyttb(device, shape):
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.slow_if(lambda device: device == "cuda")
 def test_recovers_a_noiseless_model(device, nonnegative):
     factors = [f**3 if nonnegative else f - 0.55 for f in dense.random_factors((9, 8, 7), 3, seed=4)]
     array = dense.full(factors)

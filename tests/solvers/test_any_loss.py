@@ -4,9 +4,9 @@ import scipy.optimize
 
 import gpucp
 from gpucp import InputError, decompose, losses
-from gpucp.backends.host import HostKernels
+from gpucp.backends.host import HostDevice
 from gpucp.backends.protocols import unstack
-from gpucp.solvers.steps.curvature import Curvature
+from gpucp.solvers.steps.curvature import GaussNewtonMatrix
 from gpucp.solvers.steps.points import evaluate
 from tests import dense
 
@@ -38,7 +38,7 @@ def dense_terms(function, loss, array, model):
 @pytest.mark.parametrize("shape", [(7, 9), (4, 5, 3, 6), (2, 3, 2, 2, 11)])
 @pytest.mark.parametrize("loss", [*dense.LOSSES, CAUCHY], ids=lambda loss: loss.label)
 def test_objective_gradient_and_curvature_over_all_cells(loss, shape, monkeypatch):
-    monkeypatch.setattr(HostKernels, "tile_cells", 20)
+    monkeypatch.setattr(HostDevice, "tile_cells", 20)
     array, factors = data_for(loss, shape), dense.random_factors(shape, 3)
     problem, model, x = dense.problem(array, 3, loss), dense.full(factors), np.concatenate(factors)
     value, derivative, curvature = (
@@ -49,7 +49,7 @@ def test_objective_gradient_and_curvature_over_all_cells(loss, shape, monkeypatc
     assert gpucp.objective(array, gpucp.CPModel(np.ones(3), factors), loss) == pytest.approx(value.sum(), rel=1e-11)
     np.testing.assert_allclose(point.gradient.ravel(), derivative.ravel() @ jacobian, rtol=1e-8)
     matrix, direction = jacobian.T * np.maximum(curvature.ravel(), 0) @ jacobian, x[::-1].copy()
-    built = Curvature(problem, point)
+    built = GaussNewtonMatrix(problem, point)
     np.testing.assert_allclose(built.product(direction).ravel(), matrix @ direction.ravel(), rtol=1e-8)
     np.testing.assert_allclose(built.diagonal().ravel(), matrix.diagonal(), rtol=1e-8)
 

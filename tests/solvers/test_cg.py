@@ -3,15 +3,17 @@ import pytest
 
 import gpucp
 from gpucp.backends.reference.kernels import NumpyKernels
+from gpucp.objectives import exact_objective
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.steps.cg import conjugate_gradients
+from gpucp.tensor import SparseData
 
 
 def solve(matrix, rhs, free, tol=1e-12, max_steps=50, sync_interval=1, radius=None):
     tensor = gpucp.as_tensor(np.eye(2))
     kernels = NumpyKernels(tensor, "float64")
     kernels.sync_interval = sync_interval
-    problem = Problem(tensor, kernels, gpucp.losses.Poisson())
+    problem = Problem(exact_objective(SparseData(tensor), kernels, gpucp.losses.Poisson()))
     return conjugate_gradients(
         problem, matrix.__matmul__, rhs.copy(), lambda v: v * free / matrix.diagonal(), tol, max_steps, radius
     )

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import gpucp
 from gpucp.backends.protocols import unstack
-from gpucp.objectives.squares_matrix import SquaresMatrix
+from gpucp.constraints import Ridge
 from gpucp.solvers import ALS, DGN, QNR
 from gpucp.solvers.steps.line_search import line_polynomial, search_line
 from gpucp.solvers.steps.points import evaluate
@@ -19,7 +19,7 @@ def test_the_polynomial_is_the_objective_along_the_line(device, shape, rank, see
     array = dense.random_counts(shape, seed=seed) - dense.random_counts(shape, seed=seed + 1) / 2
     x, direction = np.random.default_rng(seed).normal(size=(2, sum(shape), rank))
     problem = dense.problem(array, rank, "gaussian", device)
-    coefficients = line_polynomial(problem, problem.kernels.upload(x), problem.kernels.upload(direction), ridge)
+    coefficients = line_polynomial(problem.adding(Ridge(ridge)), *map(problem.device.upload, (x, direction)))
     for length in -1.3, 0, 0.2, 1, 2.5:
         moved = x + length * direction
         expected = dense.loss(array, dense.full(unstack(moved, shape)), "gaussian") + ridge / 2 * (moved**2).sum()
@@ -46,7 +46,7 @@ def test_the_line_search_finds_the_lowest_point_whatever_the_steps_scale(nonnega
 def test_the_structured_product_is_the_explicit_jacobians(shape, rank, seed):
     x, direction = np.random.default_rng(seed).normal(size=(2, sum(shape), rank))
     jacobian = dense.jacobian(np.ones(shape), unstack(x, shape))
-    matrix = SquaresMatrix(dense.problem(np.ones(shape), rank, "gaussian"), x)
+    matrix = dense.problem(np.ones(shape), rank, "gaussian").objective.squares_matrix(x)
     np.testing.assert_allclose(
         matrix.product(direction).ravel(), jacobian.T @ (jacobian @ direction.ravel()), atol=1e-9
     )
@@ -59,6 +59,7 @@ def test_the_structured_product_is_the_explicit_jacobians(shape, rank, seed):
 
 @pytest.mark.parametrize("nonnegative", [False, True])
 @pytest.mark.parametrize("name", ["qnr", "dgn", DGN(rule="paper"), "gcp-lbfgs", "ggn"], ids=str)
+@pytest.mark.slow_if(lambda device: device == "cuda")
 def test_recovers_a_noiseless_model(device, name, nonnegative):
     factors = [3 * (f**3 if nonnegative else f - 0.55) for f in dense.random_factors((9, 8, 7), 3, seed=4)]
     array = dense.full(factors)

@@ -44,6 +44,7 @@ def matlab_model(path):
 @pytest.mark.parametrize(
     ("name", "iterations"), [("count", 250), ("binary", 26), ("count_dense", 5), ("binary_dense", 4)]
 )
+@pytest.mark.slow_if(lambda device: device == "cuda")
 def test_mu_reproduces_matlab(data, device, solver, name, iterations):
     folder, shape = data / "formats/pyCP_APR", (10, 30, 40)
     arrays = {"count_dense": np.arange(1, 12_001).reshape(shape), "binary_dense": np.ones(shape)}
@@ -58,6 +59,7 @@ def test_mu_reproduces_matlab(data, device, solver, name, iterations):
 
 
 @pytest.mark.parametrize("name", POISSON)
+@pytest.mark.slow_if(lambda device: device == "cuda")
 def test_low_rank_small_reaches_the_papers_optimum(data, device, name):
     X = gpucp.read_tensor(data / "tensors/low-rank-small.tns")
     result = gpucp.decompose(X, 3, method=name, starts=5, seed=0, device=device)
@@ -137,7 +139,7 @@ def test_pdnr_holds_a_bounded_batch_of_hessians_and_drops_finished_rows(monkeypa
     whole = gpucp.decompose(array, 3, **options)
     assert max(sizes) > 10 and min(sizes) < 4
     sizes.clear()
-    monkeypatch.setattr(pdnr, "HESSIAN_ENTRIES", 4 * 9)
+    monkeypatch.setattr(pdnr, "_HESSIAN_ENTRIES", 4 * 9)
     assert (
         gpucp.decompose(array, 3, **options).objective == pytest.approx(whole.objective, rel=1e-12) and max(sizes) == 4
     )

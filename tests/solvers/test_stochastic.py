@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import gpucp
 from gpucp import InputError, decompose, losses
-from gpucp.solvers import GCPSGD, GCPAdagrad, GCPAdam, Mirror
+from gpucp.solvers import GCPSGD, GCPAdam, Mirror, base
 from tests import dense
 from tests.fitting.test_awkward_tensors import CASES, check, scattered
 
@@ -19,7 +19,7 @@ SPARSE = gpucp.as_tensor(COUNTS)
 POSITIVE = dense.full(dense.random_factors((12, 10, 8), 3, seed=5)) * np.random.default_rng(0).gamma(
     50, 0.02, (12, 10, 8)
 )
-SOLVERS = GCPAdam(), GCPAdagrad(), GCPSGD(), Mirror()
+SOLVERS = [kind() for kind in base.SOLVERS.values() if kind.only_samples]
 
 
 @pytest.fixture(params=SOLVERS, ids=lambda solver: solver.name)

@@ -16,7 +16,7 @@ from gpucp.io.events.summary import cautions, event_summary
 from gpucp.model import CPModel
 from gpucp.model.matching import as_model
 from gpucp.tensor import SparseTensor
-from gpucp.tensor.sparse import holds_counts
+from gpucp.tensor.statistics import holds_counts
 
 if TYPE_CHECKING:
     import polars as pl

@@ -23,7 +23,7 @@ from gpucp.fitting.verdicts import DEGENERATE_WARNING
 from gpucp.losses import Loss, Poisson
 from gpucp.model import CPModel, Record
 from gpucp.solvers.base import Solver
-from gpucp.tensor import SparseTensor, as_tensor
+from gpucp.tensor import SparseData, SparseTensor, as_tensor
 
 STARTS, TOL = 3, 1e-5
 
@@ -58,9 +58,10 @@ def choose_rank(
     tensor, tried, starts = as_tensor(X), _checked_ranks(ranks), whole_number("starts", starts, 2)
     seed = secrets.randbits(31) if seed is None else whole_number("seed", seed, 0)
     # Settled on the whole tensor, so that an error names the caller's values and comes before any fit.
-    solver, chosen, nonnegative = checks.choose_method(tensor, checks.checked_solver(method), loss, nonnegative)
-    checks.check_values(tensor, chosen, checks.checked_dtype(dtype))
-    checks.check_size(tensor, tried[-1])
+    data = SparseData(tensor)
+    solver, chosen, nonnegative = checks.choose_method(data, checks.checked_solver(method), loss, nonnegative)
+    checks.check_values(data, chosen, checks.checked_dtype(dtype))
+    checks.check_size(data, tried[-1])
     options = {"method": solver, "loss": chosen, "nonnegative": nonnegative, "max_iter": max_iter}
     options |= {"tol": TOL if tol is None else tol, "device": device, "dtype": dtype, "threads": threads}
     generator, held = np.random.default_rng(seed), None

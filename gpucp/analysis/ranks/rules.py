@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucp.model.scaling import Matrix
 from gpucp.tensor import SparseTensor
-from gpucp.tensor.sparse import empty_slices
+from gpucp.tensor.statistics import empty_slices
 
 STABLE = 0.85  # The factor match score from which models are commonly called similar.
 _SHARP = 3  # How many times slower the objective must fall after a bend than before it.

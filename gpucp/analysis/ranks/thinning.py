@@ -10,7 +10,7 @@ from gpucp.base import InputError
 from gpucp.model import CPModel
 from gpucp.model.scaling import Matrix
 from gpucp.tensor import SparseTensor
-from gpucp.tensor.sparse import holds_counts
+from gpucp.tensor.statistics import holds_counts
 
 HELD_OUT = 0.2
 _WELL_FILLED = 5  # A cell with this mean is hardly ever zero, so the nonzeros alone show its spread.

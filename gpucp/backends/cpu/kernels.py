@@ -1,47 +1,44 @@
 """The kernel protocol, as sequences of passes over a layout."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from gpucp.backends.cpu import row_launches
+from gpucp.backends.cpu.device import CpuDevice
 from gpucp.backends.cpu.layout import Layout, Plan, Side
 from gpucp.backends.cpu.line import LinePass
-from gpucp.backends.cpu.planning import make_plan, padded_width
+from gpucp.backends.cpu.planning import make_plan
 from gpucp.backends.cpu.sampler import CpuSampler
 from gpucp.backends.cpu.signatures import library
-from gpucp.backends.cpu.threads import in_background, sum_over_blocks
+from gpucp.backends.cpu.threads import in_background
 from gpucp.backends.cpu.updates import Factor, Schedule
 from gpucp.backends.cpu.workspace import NO_TARGETS, Workspace
-from gpucp.backends.dense.cells import Cells
-from gpucp.backends.host import HostKernels
+from gpucp.backends.dense.residuals import CellPasses
+from gpucp.backends.host import HostDevice
 from gpucp.backends.protocols import Array, Factors, Scalar
 from gpucp.losses import Loss
 from gpucp.tensor import SparseTensor
-from gpucp.tensor.dense import DenseTensor
-
-_VALUE_CHUNK_ENTRIES = 2**17
 
 
-class CpuKernels(HostKernels):
-    device = "cpu"
+class CpuKernels(CpuDevice, CellPasses):
+    work: Workspace
 
     def __init__(
         self, tensor: SparseTensor, rank: int, dtype: DTypeLike, threads: int, plan: Plan | None = None
     ) -> None:
-        super().__init__(dtype)
+        HostDevice.__init__(self, dtype)  # Its pool has the layout's tables too.
         plan = plan or make_plan(tensor, rank, self.dtype, threads)
-        make_resident = partial(tensor._resident, "cpu", plan, partial(Layout, tensor, plan))
+        make_layout = partial(tensor._device_copy, "cpu", plan, partial(Layout, tensor, plan))
         # NumPy sorts without the GIL, so where there is work for two threads the kernels load meanwhile.
-        made = in_background(make_resident) if plan.parts > 1 else make_resident
+        made = in_background(make_layout) if plan.parts > 1 else make_layout
         library(plan.precision)
         self.layout: Layout = made()
         self.work = Workspace(self.layout, rank, plan.precision, max(threads, plan.parts))
-        self._tensor = tensor
+        self.tensor = tensor
 
     @cached_property
     def wide_work(self) -> Workspace:
@@ -58,33 +55,7 @@ class CpuKernels(HostKernels):
         return LinePass(self.work)
 
     def at_rank(self, rank: int) -> "CpuKernels":
-        return CpuKernels(self._tensor, rank, self.dtype, self.work.threads, self.layout.plan)
-
-    def by_rows(self, function: Callable[..., Any], *matrices: Array) -> Any:
-        return sum_over_blocks(function, matrices, self.work.threads)
-
-    def normalised(self, factor: Array, norms: Array, previous: Array, negligible: float = 0.0) -> Array:
-        work = self.work
-        factor, norms, previous = (np.ascontiguousarray(a, work.precision) for a in (factor, norms, previous))
-        work.by_rows(work.code.normalise, len(factor), factor, norms, previous, work.precision.type(negligible))
-        return self._narrowed(factor)
-
-    def inverse(self, gram: Array, largest_entry: float) -> Array | None:
-        rank = len(gram)
-        inverse, scratch = np.empty((rank, rank)), np.zeros((2, rank + 1, padded_width(rank, np.float64)))
-        sound = self.work.code.invert(np.ascontiguousarray(gram), scratch, largest_entry, inverse)
-        return inverse if sound else None
-
-    def model_values(self, factors: Factors, indices: Array) -> Array:
-        work, values = self.work, np.empty(len(indices), self.dtype)
-        work.put_all(work.pool, factors)
-        size = max(1, _VALUE_CHUNK_ENTRIES // work.width)
-        products = np.empty((size, work.width), work.precision)
-        for first in range(0, len(indices), size):
-            coords = self._pool_rows(indices[first : first + size])
-            work.multiply_rows(coords, work.pool, products)
-            values[first : first + size] = products[: len(coords)].sum(axis=1)
-        return values
+        return CpuKernels(self.tensor, rank, self.dtype, self.work.threads, self.layout.plan)
 
     def mttkrp_sweep(self, factors: Factors, modes: Sequence[int]) -> Iterator[Array]:
         work = self.work
@@ -103,13 +74,6 @@ class CpuKernels(HostKernels):
                     work.contract_pass(shared, position)
                 yield self._narrowed(work.collect((shared or side).outputs, position))
                 work.put(work.pool, mode, factors[mode])
-
-    def sampled_mttkrp(self, factors: Factors, indices: Array, weights: Array) -> Array:
-        work = self.work
-        work.put_all(work.pool, factors)
-        return self._narrowed(
-            work.sampled_pass(self._pool_rows(indices), np.require(weights, work.precision, ["C", "W"]))
-        )
 
     def updates(self, factors: Factors, mode: int) -> "CpuUpdates":
         self._load(factors, self.layout.side_of(mode))
@@ -143,25 +107,13 @@ class CpuKernels(HostKernels):
         return self._line.coefficients(self.tangents)
 
     def row_problems(self, factors: Factors, mode: int) -> row_launches.CpuRowProblems:
-        tensor, layout, wide = self._tensor, self.layout, self.wide_work
-        order = tensor._resident(f"cpu mode {mode}", None, lambda: row_launches.ModeOrder(tensor, layout, mode))
+        tensor, layout, wide = self.tensor, self.layout, self.wide_work
+        order = tensor._device_copy(f"cpu mode {mode}", None, lambda: row_launches.ModeOrder(tensor, layout, mode))
         wide.put_all(wide.pool, factors)
         return row_launches.CpuRowProblems(wide, order)
 
-    def solve_rows(self, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
-        solutions, failed = row_launches.solve_rows(hessians, rhs, free, damping, self.work.threads)
-        return self._narrowed(solutions), failed
-
-    def cells(self, tensor: SparseTensor, loss: Loss) -> Cells:
-        return Cells(self, tensor, loss)
-
-    def sampler(self, data: SparseTensor | DenseTensor) -> CpuSampler:
-        return CpuSampler(self, data, self.work.rank, self.work.threads)
-
-    def _pool_rows(self, indices: Array) -> Array:
-        rows = np.array(indices, np.uint32, order="C")
-        rows += np.array(self.layout.offsets[:-1], np.uint32)
-        return rows
+    def sampler(self) -> CpuSampler:
+        return CpuSampler(self, self.tensor, self.work.rank, self.work.threads)
 
     def _load(self, factors: Factors, walked: Side | None) -> None:
         """Fill the shared pool. The group being walked makes its rows as it goes, and needs no table."""

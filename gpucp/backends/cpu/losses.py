@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from gpucp import losses
+import gpucp.losses as losses
 from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.elementary import exp, log
 from gpucp.backends.cpu.layout import Array, Targets, Walk

@@ -9,7 +9,7 @@ import numpy as np
 from gpucp.backends.cpu.layout import LONGEST_BATCH, Plan
 from gpucp.backends.cpu.vectors import LINE_BYTES
 from gpucp.backends.precision import working_precision
-from gpucp.tensor import SparseTensor
+from gpucp.tensor import SparseData, SparseTensor
 
 _LINES_PER_THREAD = 60_000  # Less work than this doesn't pay for waking a thread.
 _NONZEROS_PER_TUPLE = 4  # A table must be this much shorter than the tensor to be worth filling,
@@ -28,7 +28,7 @@ def useful_threads(rows: int, row_bytes: int, threads: int) -> int:
 
 
 def make_plan(tensor: SparseTensor, rank: int, dtype: np.dtype[Any], threads: int) -> Plan:
-    precision = np.dtype(working_precision(tensor, dtype))
+    precision = np.dtype(working_precision(SparseData(tensor), dtype))
     row_bytes = padded_width(rank, precision) * precision.itemsize
     short_table = min(tensor.nnz // _NONZEROS_PER_SHORT_TUPLE * row_bytes, _SHORT_TABLE_BYTES)
     table_bytes = max(_TABLE_BYTES_PER_NONZERO * tensor.nnz, _FREE_TABLE_BYTES, short_table)

@@ -15,7 +15,7 @@ from gpucp.backends.cpu.signatures import library
 from gpucp.backends.cpu.spin_barrier import new_board
 from gpucp.backends.cpu.threads import even_cuts, run_together
 from gpucp.backends.cpu.workspace import aligned_zeros
-from gpucp.backends.protocols import Array, Kernels, unstack
+from gpucp.backends.protocols import Array, Device, unstack
 from gpucp.backends.sampling.sampler import (
     Descent,
     Gradient,
@@ -29,8 +29,7 @@ from gpucp.backends.sampling.sampler import (
 from gpucp.backends.sampling.strata import AS_ZERO, CELLS, FibreLists, Fibres, Strata
 from gpucp.base import real_array
 from gpucp.losses import Custom, kernel_code
-from gpucp.tensor import SparseTensor
-from gpucp.tensor.dense import DenseTensor
+from gpucp.tensor import DenseData, SparseTensor
 
 _LINES_PER_THREAD = 8000  # Of a step. With less work, handing rows from core to core costs more than it saves.
 _LINES_PER_CALL = 10**8  # Some tenths of a second, since Ctrl-C waits for a call to end.
@@ -41,7 +40,7 @@ _CELLS = Fibres(CELLS, _NONE, _NONE)
 
 
 class CpuSampler(Sampler):
-    def __init__(self, kernels: Kernels, data: SparseTensor | DenseTensor, rank: int, threads: int) -> None:
+    def __init__(self, kernels: Device, data: SparseTensor | DenseData, rank: int, threads: int) -> None:
         super().__init__(kernels, data)
         self._rank, self._width, self._threads = rank, padded_width(rank, np.float64), threads
         self._code, self._order = library("float64"), len(self.shape)
@@ -54,7 +53,8 @@ class CpuSampler(Sampler):
         readable = array.dtype.name in KINDS and array.dtype.isnative and array.flags.aligned
         self.array = array if readable else array.astype(np.float64)
         place = self.array.ctypes.data, np.array(self.array.strides), KINDS.index(self.array.dtype.name)
-        self._source = Source(offsets, data.outline.indices, data.outline.values, sieve, *place)
+        unlisted = SparseTensor([], [], self.shape)
+        self._source = Source(offsets, unlisted.indices, unlisted.values, sieve, *place)
 
     def draw(self, strata: Strata, key: int) -> Sample:
         sample = Sample(np.empty((strata.size, self._order), np.int32), np.empty(strata.size), np.empty(strata.size))
@@ -120,7 +120,7 @@ class CpuSampler(Sampler):
 
     def _source_for(self, strata: Strata) -> Source:
         tensor = self.data
-        if isinstance(tensor, DenseTensor) or strata.overlap == AS_ZERO or not strata.anywhere:
+        if isinstance(tensor, DenseData) or strata.overlap == AS_ZERO or not strata.anywhere:
             return self._source
 
         def sieve() -> Array:
@@ -128,7 +128,7 @@ class CpuSampler(Sampler):
             self._code.fill_sieve(tensor.indices, words)
             return words
 
-        return self._source._replace(sieve=tensor._resident("cpu sieve", None, sieve))
+        return self._source._replace(sieve=tensor._device_copy("cpu sieve", None, sieve))
 
     def _descent_buffers(self, start: Moments, scales: Array, parts: int, copies: int) -> descent.Buffers:
         order, width = self._order, self._width

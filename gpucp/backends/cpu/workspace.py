@@ -1,7 +1,7 @@
 """One fit's buffers, and the launches that use them."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -24,25 +24,18 @@ _IN_WALK_ORDER = np.empty(0, np.uint32)
 NO_TARGETS = Targets(np.empty((0, 0, 0), np.uint32), np.empty((0, 0), np.uint32), np.empty((0, 0), np.int64))
 
 
-class Workspace:
-    """Buffers are zero pages until first used, so a fit pays only for those that its solver needs."""
+class FactorPool:
+    """The padded rows of all factors in one array, and the launches that need no tensor."""
 
-    def __init__(self, layout: Layout, rank: int, precision: str, threads: int) -> None:
-        self.layout, self.rank, self.precision, self.threads = layout, rank, np.dtype(precision), threads
-        self.code = library(precision)
-        self.width = padded_width(rank, precision)
-        self.lead = layout.sides[0]
-        tables = [side.table for side in layout.sides if side.table]
-        all_outputs = [side.outputs for side in layout.sides] + [table.outputs for table in tables]
-        self.pool = self.new_pool()
-        self.per_nonzero = self.zeros(len(self.lead.values))
-        self._scratch = self.zeros(layout.plan.parts, SCRATCH_BLOCKS, (layout.plan.batch + OVERRUN) * self.width)
-        self._slots = self.zeros(max(outputs.targets.bounds[-1, -1] for outputs in all_outputs), self.width)
-        self._tuple_sums = self.zeros(max((table.targets.bounds[-1, -1] for table in tables), default=0), self.width)
-        self._limit = self.precision.type(ratio_limit(precision))
+    def __init__(
+        self, offsets: Sequence[int], pool_rows: int, rank: int, precision: str, parts: int, threads: int
+    ) -> None:
+        self.offsets, self._pool_rows, self.rank, self.precision = offsets, pool_rows, rank, np.dtype(precision)
+        self.code, self.width = library(precision), padded_width(rank, precision)
+        self.parts, self.threads, self.pool = parts, threads, self.new_pool()
 
     def new_pool(self) -> Array:
-        return self.zeros(self.layout.pool_rows, self.width)
+        return self.zeros(self._pool_rows, self.width)
 
     def new_result(self, rows: int) -> Array:
         return np.empty((rows, self.rank), self.precision)
@@ -54,11 +47,48 @@ class Workspace:
         sum_over_blocks(np.copyto, (pool[: len(stacked), : self.rank], stacked), self.threads)
 
     def rows_of(self, pool: Array, mode: int) -> Array:
-        return pool[self.layout.offsets[mode] : self.layout.offsets[mode + 1]]
+        return pool[self.offsets[mode] : self.offsets[mode + 1]]
 
     def put_all(self, pool: Array, factors: Factors) -> None:
         for mode, factor in enumerate(factors):
             self.put(pool, mode, factor)
+
+    def multiply_rows(self, coords: Array, pool: Array, out: Array) -> None:
+        self.by_rows(self.code.fill_table, len(coords), coords, pool, out)
+
+    def sampled_pass(self, coords: Array, weights: Array) -> Array:
+        """The stacked MTTKRP of samples, given by their pool rows."""
+        parts = useful_threads(coords.size, self.width * self.precision.itemsize, self.threads)
+        out, picks = self.zeros(self.offsets[-1], self.width), np.empty(parts * LONGEST_BATCH, np.int64)
+        run_together(
+            self.code.sampled, [(part, parts, coords, weights, self.pool, picks, out) for part in range(parts)]
+        )
+        return np.ascontiguousarray(out[:, : self.rank])
+
+    def by_rows(self, kernel: Callable[..., Any], rows: int, *arguments: Any) -> None:
+        if self.parts == 1:  # A small tensor's iteration is mostly such calls.
+            kernel(0, rows, *arguments)
+            return
+        threads = useful_threads(4 * rows, self.width * self.precision.itemsize, self.parts)
+        run_together(kernel, [(first, last, *arguments) for first, last in pairwise(even_cuts(rows, threads))])
+
+    def zeros(self, *shape: int) -> Array:
+        return aligned_zeros(shape, self.precision)
+
+
+class Workspace(FactorPool):
+    """Buffers are zero pages until first used, so a fit pays only for those that its solver needs."""
+
+    def __init__(self, layout: Layout, rank: int, precision: str, threads: int) -> None:
+        super().__init__(layout.offsets, layout.pool_rows, rank, precision, layout.plan.parts, threads)
+        self.layout, self.lead = layout, layout.sides[0]
+        tables = [side.table for side in layout.sides if side.table]
+        all_outputs = [side.outputs for side in layout.sides] + [table.outputs for table in tables]
+        self.per_nonzero = self.zeros(len(self.lead.values))
+        self._scratch = self.zeros(layout.plan.parts, SCRATCH_BLOCKS, (layout.plan.batch + OVERRUN) * self.width)
+        self._slots = self.zeros(max(outputs.targets.bounds[-1, -1] for outputs in all_outputs), self.width)
+        self._tuple_sums = self.zeros(max((table.targets.bounds[-1, -1] for table in tables), default=0), self.width)
+        self._limit = self.precision.type(ratio_limit(precision))
 
     def fill_tables(self, pool: Array, sides: Iterable[Side]) -> None:
         for side in sides:
@@ -71,9 +101,6 @@ class Workspace:
                 self.by_rows(
                     self.code.fill_tangent_table, len(table.coords), table.coords, table.offset, pool, tangents
                 )
-
-    def multiply_rows(self, coords: Array, pool: Array, out: Array) -> None:
-        self.by_rows(self.code.fill_table, len(coords), coords, pool, out)
 
     def mttkrp_pass(self, side: Side, values: Array, pool: Array) -> None:
         """For all modes of the group, of `values` in the lead's order."""
@@ -114,15 +141,6 @@ class Workspace:
         arguments = self.lead.walk, roots, pool, tangents, self._scratch, self.per_nonzero, targets, self._slots
         return np.float64(sum(self.by_parts(self.code.gauss_newton, *arguments)))
 
-    def sampled_pass(self, coords: Array, weights: Array) -> Array:
-        """The stacked MTTKRP of samples, given by their pool rows."""
-        parts = useful_threads(coords.size, self.width * self.precision.itemsize, self.threads)
-        out, picks = self.zeros(self.layout.offsets[-1], self.width), np.empty(parts * LONGEST_BATCH, np.int64)
-        run_together(
-            self.code.sampled, [(part, parts, coords, weights, self.pool, picks, out) for part in range(parts)]
-        )
-        return np.ascontiguousarray(out[:, : self.rank])
-
     def collect(self, outputs: Outputs, position: int, out: Array | None = None) -> Array:
         """The result that the last pass left for one mode."""
         sources: Sources = outputs.sources[position]
@@ -143,16 +161,6 @@ class Workspace:
 
     def by_parts(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
         return run_together(kernel, [(part, *arguments) for part in range(self.layout.plan.parts)])
-
-    def by_rows(self, kernel: Callable[..., Any], rows: int, *arguments: Any) -> None:
-        if self.layout.plan.parts == 1:  # A small tensor's iteration is mostly such calls.
-            kernel(0, rows, *arguments)
-            return
-        threads = useful_threads(4 * rows, self.width * self.precision.itemsize, self.layout.plan.parts)
-        run_together(kernel, [(first, last, *arguments) for first, last in pairwise(even_cuts(rows, threads))])
-
-    def zeros(self, *shape: int) -> Array:
-        return aligned_zeros(shape, self.precision)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:

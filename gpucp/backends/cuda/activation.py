@@ -6,16 +6,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gpucp.backends.cuda.device import CudaDevice
 from gpucp.backends.cuda.device_copy import bytes_per_nonzero
 from gpucp.backends.cuda.discovery import Unusable, card_number, load_cupy, one_line
 from gpucp.backends.cuda.kernel_cache import first_use
 from gpucp.backends.cuda.kernels import CudaKernels
 from gpucp.backends.cuda.sources import Variant, variant_for
-from gpucp.backends.cuda.workspace import SHORTEST_RUN
+from gpucp.backends.cuda.workspace import SHORTEST_RUN, FactorPool, Workspace
 from gpucp.backends.precision import working_precision
 from gpucp.backends.selfcheck import Deviation, compare_with_reference
 from gpucp.base import InputError, OutOfMemory, size_text, traced
-from gpucp.tensor import SparseTensor
+from gpucp.tensor import SparseData, SparseTensor, TensorData
 
 Outcome = TypeVar("Outcome")
 
@@ -41,16 +42,30 @@ def fault_of(device: str) -> str | None:
 
 
 def open_kernels(tensor: SparseTensor, rank: int, device: str, dtype: np.dtype[Any]) -> CudaKernels:
-    """On the current card, which `run_on` sets."""
-    cupy, precision = load_cupy(), working_precision(tensor, dtype)
+    """On the current GPU, which `run_on` sets."""
+    precision = working_precision(SparseData(tensor), dtype)
+    return CudaKernels(
+        lambda r: Workspace(_checked(device, tensor.ndim, r, precision), tensor, r, precision), rank, dtype, device
+    )
+
+
+def open_device(data: TensorData, rank: int, device: str, dtype: np.dtype[Any]) -> CudaDevice[FactorPool]:
+    precision = working_precision(data, dtype)
+    return CudaDevice(
+        lambda r: FactorPool(_checked(device, data.ndim, r, precision), data.shape, r, precision), rank, dtype, device
+    )
+
+
+def _checked(device: str, order: int, rank: int, precision: str) -> Any:
+    """CuPy, once that variant of the kernels has passed."""
     try:
-        _self_check(cupy, tensor.ndim, rank, precision)
+        _self_check(cupy := load_cupy(), order, rank, precision)
     except Unusable as fault:
         raise InputError(f"Device {device!r} can't be used: {fault}.") from None
-    return CudaKernels(cupy, tensor, rank, dtype, precision, device)
+    return cupy
 
 
-def run_on(device: str, tensor: SparseTensor, rank: int, dtype: np.dtype[Any], job: Callable[[], Outcome]) -> Outcome:
+def run_on(device: str, data: TensorData, rank: int, dtype: np.dtype[Any], job: Callable[[], Outcome]) -> Outcome:
     """Call `job` with the card current."""
     cupy = load_cupy()
     with cupy.cuda.Device(card_number(cupy, device)) as card:
@@ -61,8 +76,9 @@ def run_on(device: str, tensor: SparseTensor, rank: int, dtype: np.dtype[Any], j
                 raise
             cause = one_line(error)
         # Raised out here, the error holds no traceback that would keep the fit's arrays alive.
-        tensor.release()
-        needs = _needs(tensor, rank, working_precision(tensor, dtype))
+        if data.local:
+            data.local.release()
+        needs = _needs(data, rank, working_precision(data, dtype))
         cheaper = "dtype='float32', " * (dtype == np.float64)
         raise OutOfMemory(
             f"Device {device!r} ran out of memory ({cause}). This fit needs about {needs}; the GPU has "
@@ -75,7 +91,11 @@ def deviations(cupy: Any, order: int, rank: int, precision: str) -> list[Deviati
     variant = variant_for(order, rank, precision)
     nnz = 5 * variant.groups * max(SHORTEST_RUN, variant.lanes) // 2
     return compare_with_reference(
-        lambda tensor: CudaKernels(cupy, tensor, rank, precision, precision), order, rank, precision, nnz
+        lambda tensor: CudaKernels(lambda r: Workspace(cupy, tensor, r, precision), rank, precision),
+        order,
+        rank,
+        precision,
+        nnz,
     )
 
 
@@ -120,10 +140,13 @@ def _is_out_of_memory(cupy: Any, error: Exception) -> bool:
     return isinstance(error, cupy.cuda.memory.OutOfMemoryError) or any(sign in str(error) for sign in signs)
 
 
-def _needs(tensor: SparseTensor, rank: int, precision: str) -> str:
-    factors = sum(tensor.shape) * variant_for(tensor.ndim, rank, precision).width * np.dtype(precision).itemsize
+def _needs(data: TensorData, rank: int, precision: str) -> str:
+    number = np.dtype(precision).itemsize
+    factors = sum(data.shape) * variant_for(data.ndim, rank, precision).width * number
     least, most = (size_text(copies * factors) for copies in _FACTOR_COPIES)
-    nonzeros = size_text(tensor.nnz * bytes_per_nonzero(tensor.ndim, precision))
+    nonzeros = size_text(
+        data.local.nnz * bytes_per_nonzero(data.ndim, precision) if data.local else data.cells * number
+    )
     return (
         f"{nonzeros} for the nonzeros and {least} to {most} for the factors and the solver (als and mu need the least)"
     )

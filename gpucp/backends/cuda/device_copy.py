@@ -1,7 +1,6 @@
 """The resident form of a tensor on a card: sorted COO, and a permutation per mode."""
 
 from contextlib import nullcontext
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -26,8 +25,7 @@ class Coordinates:
                 f"nonzeros and shape {shape_text(tensor.shape)}."
             )
         self._cupy, self._shape = cupy, tensor.shape
-        self.offsets = list(accumulate(tensor.shape, initial=0))
-        self.first_rows = cupy.asarray(np.array(self.offsets[:-1], np.uint32))
+        self.first_rows = cupy.asarray(np.cumsum([0, *tensor.shape[:-1]], dtype=np.uint32))
         self.coords = upload(cupy, tensor.indices)
         # The sort is stable, so within a row the other indices still ascend, and neighbours share factor rows.
         others = (cupy.argsort(self.coords[:, mode], kind="stable").astype(np.uint32) for mode in range(1, tensor.ndim))
@@ -48,7 +46,7 @@ class Coordinates:
         return self._bounds[mode]
 
 
-def make_resident(cupy: Any, tensor: SparseTensor, precision: str) -> tuple[Coordinates, Array]:
+def copy_to_gpu(cupy: Any, tensor: SparseTensor, precision: str) -> tuple[Coordinates, Array]:
     """The coordinates and the values on the current card. A change of precision sends only the values again."""
     card = f"cuda:{cupy.cuda.Device().id}"
 
@@ -58,13 +56,15 @@ def make_resident(cupy: Any, tensor: SparseTensor, precision: str) -> tuple[Coor
         return uploaded
 
     # Coordinates first: sorting needs the room that the values and a solver's numbers per nonzero take later.
-    coordinates = tensor._resident(card, None, lambda: Coordinates(cupy, tensor))
-    return coordinates, tensor._resident(f"{card} values", precision, values)
+    coordinates = tensor._device_copy(card, None, lambda: Coordinates(cupy, tensor))
+    return coordinates, tensor._device_copy(f"{card} values", precision, values)
 
 
-def resident_bytes(tensor: SparseTensor, number: int) -> int:
+def copied_bytes(tensor: SparseTensor, number: int) -> int:
     """What that card holds of the tensor from an earlier fit."""
-    coordinates, values = (tensor._residents.get(f"cuda:{number}{part}", (None, None))[1] for part in ("", " values"))
+    coordinates, values = (
+        tensor._device_copies.get(f"cuda:{number}{part}", (None, None))[1] for part in ("", " values")
+    )
     arrays = [values, *([coordinates.coords, *coordinates.permutations] if coordinates else [])]
     return sum(array.nbytes for array in arrays if array is not None)
 

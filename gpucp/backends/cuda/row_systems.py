@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpucp.backends.cuda.sources import BLOCK
-from gpucp.backends.cuda.workspace import Pass, Workspace
+from gpucp.backends.cuda.workspace import FactorPool, Pass, Workspace
 from gpucp.backends.protocols import Array, pivot_tolerance
 from gpucp.base import traced
 
@@ -18,7 +18,7 @@ class CudaRowProblems:
     """At the factors in the workspace's pool."""
 
     def __init__(self, work: Workspace, mode: int) -> None:
-        self._work, self._mode, self._bounds = work, mode, work.tensor.row_bounds(mode)
+        self._work, self._mode, self._bounds = work, mode, work.copy.row_bounds(mode)
 
     def evaluate(self, rows: Array, points: Array) -> tuple[Array, Array]:
         work = self._work
@@ -33,7 +33,7 @@ class CudaRowProblems:
         hessians = work.cupy.zeros((len(rows), work.rank, work.rank), np.float64)
         if part := self._share_out(rows):
             order: dict[str, Any] = {
-                "permutation": work.tensor.permutations[self._mode],
+                "permutation": work.copy.permutations[self._mode],
                 "mode": self._mode,
                 "rank": work.rank,
             }
@@ -47,7 +47,7 @@ class CudaRowProblems:
         ends = self._work.cupy.cumsum(stops - self._bounds[rows])
         if not len(rows) or not (count := int(ends[-1])):
             return None
-        return self._work.share_out(self._work.tensor.coords, count, chosen=len(rows), ends=ends, stops=stops)
+        return self._work.share_out(self._work.copy.coords, count, chosen=len(rows), ends=ends, stops=stops)
 
     def _at(self, points: Array) -> dict[str, Any]:
         work = self._work
@@ -56,7 +56,7 @@ class CudaRowProblems:
         return {"values": work.values, "pool": work.pool, "points": padded, "limit": work.limit}
 
 
-def solve(work: Workspace, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
+def solve(work: FactorPool, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
     """In shared memory where this card has enough of it, and through cuSOLVER otherwise."""
     cupy, (count, rank) = work.cupy, rhs.shape
     hessians, rhs, damping = (cupy.ascontiguousarray(array, np.float64) for array in (hessians, rhs, damping))

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.cuda.device_copy import upload, upload_dense
+from gpucp.backends.cuda.device_copy import copy_to_gpu, upload, upload_dense
 from gpucp.backends.cuda.sources import BLOCK
-from gpucp.backends.cuda.workspace import Workspace
-from gpucp.backends.protocols import Array, Kernels, unstack
+from gpucp.backends.cuda.workspace import FactorPool
+from gpucp.backends.protocols import Array, Device, unstack
 from gpucp.backends.sampling.sampler import (
     EXTRAPOLATE,
     Descent,
@@ -24,8 +24,7 @@ from gpucp.backends.sampling.sampler import (
 )
 from gpucp.backends.sampling.strata import AS_ZERO, CELLS, FibreLists, Strata
 from gpucp.losses import Custom, kernel_code
-from gpucp.tensor import SparseTensor
-from gpucp.tensor.dense import DenseTensor
+from gpucp.tensor import DenseData, SparseTensor
 
 _FIBRES_PER_RUN = 64
 _MOST_RUNS = 2**15  # The grid's second axis is short.
@@ -39,14 +38,16 @@ class Draws(NamedTuple):
 
 
 class CudaSampler(Sampler):
-    def __init__(self, kernels: Kernels, data: SparseTensor | DenseTensor, work: Workspace) -> None:
+    def __init__(self, kernels: Device, data: SparseTensor | DenseData, work: FactorPool) -> None:
         super().__init__(kernels, data)
         self._work, self._launch = work, work.program.launch
         self._lengths = upload(self.xp, np.array(self.shape, np.int32))
-        self._tensor = {"coords": work.tensor.coords, "values": work.values}
-        if isinstance(data, DenseTensor):
+        if isinstance(data, DenseData):
             self.array = upload_dense(self.xp, data.array, work.precision)
             self._tensor = {"coords": None, "values": self.array}
+        else:
+            copy, values = copy_to_gpu(self.xp, data, work.precision.name)
+            self._tensor = {"coords": copy.coords, "values": values}
 
     def draw(self, strata: Strata, key: int) -> Sample:
         indices, _, values, weights = self._draw(CELLS, strata, key, self._new_draws(strata.size))
@@ -68,7 +69,7 @@ class CudaSampler(Sampler):
         code, parameter = kernel_code(plan.loss)
         sample = {"drawn": draws.drawn, "weights": draws.weights, "loss": code, "parameter": parameter}
         sample |= {"limit": work.limit, "less_zero": strata.listed if strata.overlap == AS_ZERO else 0}
-        entries = {"count": gradient.size, "rank": work.rank, "first_rows": work.tensor.first_rows, "scales": scales}
+        entries = {"count": gradient.size, "rank": work.rank, "first_rows": work.first_rows, "scales": scales}
         entries |= {**rule._asdict(), **moments._asdict(), "gradient": gradient, "pool": work.pool}
         for rate, key in zip(rates.tolist(), keys.tolist(), strict=True):
             self._draw(CELLS, strata, key, draws)
@@ -129,7 +130,7 @@ class CudaSampler(Sampler):
             "count": count,
             "run": run,
         }
-        model = {"first_rows": work.tensor.first_rows, "mode": mode, "length": length, "pool": work.pool}
+        model = {"first_rows": work.first_rows, "mode": mode, "length": length, "pool": work.pool}
         grid = -(-length // work.variant.groups), -(-count // run)
         self._launch("fibre_sums", grid, **data, **fibres, **model, beta=beta, rank=work.rank, p=p, n=n)
 
@@ -140,7 +141,7 @@ class CudaSampler(Sampler):
         return out
 
     def _list(self, mode: int) -> tuple[dict[str, Array], int]:
-        if mode == CELLS or isinstance(self.data, DenseTensor):
+        if mode == CELLS or isinstance(self.data, DenseData):
             return {"members": None, "starts": None}, self.data.nnz
         _, members, starts = self._resident_lists.of(mode)
         return {"members": members, "starts": starts}, len(starts) - 1

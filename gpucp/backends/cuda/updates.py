@@ -12,7 +12,7 @@ class CudaUpdates:
 
     def __init__(self, work: Workspace, mode: int, dtype: np.dtype[np.floating], sync_interval: int) -> None:
         self._work, self._mode, self._dtype, self._sync_interval = work, mode, dtype, sync_interval
-        self._rows = work.pool[work.tensor.offsets[mode] : work.tensor.offsets[mode + 1]]
+        self._rows = work.pool[work.offsets[mode] : work.offsets[mode + 1]]
         self._next = work.new_sums(mode)
         self._phi = work.cupy.empty(self._next.shape, work.precision)
 

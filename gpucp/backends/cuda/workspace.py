@@ -1,11 +1,12 @@
 """One fit's buffers on the card, and the launches that use them."""
 
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucp.backends.cuda.device_copy import make_resident
+from gpucp.backends.cuda.device_copy import copy_to_gpu
 from gpucp.backends.cuda.launching import Program
 from gpucp.backends.cuda.sources import BLOCK, variant_for
 from gpucp.backends.protocols import Array, Factors, Scalar, ratio_limit, unstack
@@ -22,22 +23,21 @@ class Pass(NamedTuple):
     arguments: dict[str, Any]  # They tell each group of lanes its run.
 
 
-class Workspace:
-    def __init__(self, cupy: Any, tensor: SparseTensor, rank: int, precision: str) -> None:
-        self.cupy, self.shape, self.rank, self.precision = cupy, tensor.shape, rank, np.dtype(precision)
-        self.variant = variant_for(tensor.ndim, rank, precision)
+class FactorPool:
+    """The padded rows of all factors in one array, and the launches that need no tensor."""
+
+    def __init__(self, cupy: Any, shape: tuple[int, ...], rank: int, precision: str) -> None:
+        self.cupy, self.shape, self.rank, self.precision = cupy, shape, rank, np.dtype(precision)
+        self.variant = variant_for(len(shape), rank, precision)
         self.program = Program(cupy, self.variant)
         self.card = cupy.cuda.Device().attributes
         self.enough_blocks: int = self.card["MultiProcessorCount"] * _BLOCKS_PER_MULTIPROCESSOR
-        self.tensor, self.values = make_resident(cupy, tensor, precision)
-        self.limit = ratio_limit(precision)
+        self.offsets, self.limit = list(accumulate(shape, initial=0)), ratio_limit(precision)
         self.pool = self.new_pool()
-        self._whole = self.share_out(self.tensor.coords)
-        self.totals = cupy.empty(self._whole.blocks, np.float64)
 
     @cached_property
-    def per_nonzero(self) -> Array:
-        return self.cupy.empty(len(self.values), self.precision)
+    def first_rows(self) -> Array:
+        return self.cupy.asarray(np.array(self.offsets[:-1], np.uint32))
 
     def new_pool(self) -> Array:
         return self.cupy.zeros((sum(self.shape), self.variant.width), self.precision)
@@ -48,7 +48,7 @@ class Workspace:
         return self.cupy.zeros((rows, self.rank), dtype or self.precision)
 
     def put(self, pool: Array, mode: int, factor: Array) -> None:
-        pool[self.tensor.offsets[mode] : self.tensor.offsets[mode + 1], : self.rank] = factor
+        pool[self.offsets[mode] : self.offsets[mode + 1], : self.rank] = factor
 
     def put_all(self, pool: Array, factors: Factors) -> None:
         for mode, factor in enumerate(factors):
@@ -59,13 +59,27 @@ class Workspace:
         count, lanes, groups = len(coords) if count is None else count, self.variant.lanes, self.variant.groups
         wanted = min(max(count // (groups * self.enough_blocks), SHORTEST_RUN), _LONGEST_RUN)
         run = -(-wanted // lanes) * lanes
-        arguments = {"coords": coords, "first_rows": self.tensor.first_rows, "count": count, "run": run, **more}
+        arguments = {"coords": coords, "first_rows": self.first_rows, "count": count, "run": run, **more}
         return Pass(-(-count // (groups * run)), arguments)
 
     def by_entries(self, kernel: str, like: Array, **arguments: Any) -> None:
         """A kernel of `factors.cu`, over as many entries as `like` has."""
         blocks = min(-(-like.size // BLOCK), self.enough_blocks)
         self.program.launch(kernel, (blocks,), count=like.size, rank=like.shape[1], **arguments)
+
+
+class Workspace(FactorPool):
+    def __init__(self, cupy: Any, tensor: SparseTensor, rank: int, precision: str) -> None:
+        self.tensor = tensor
+        self.copy, self.values = copy_to_gpu(cupy, tensor, precision)
+        super().__init__(cupy, tensor.shape, rank, precision)
+        self.first_rows = self.copy.first_rows  # So that a second fit sends nothing but its factors.
+        self._whole = self.share_out(self.copy.coords)
+        self.totals = cupy.empty(self._whole.blocks, np.float64)
+
+    @cached_property
+    def per_nonzero(self) -> Array:
+        return self.cupy.empty(len(self.values), self.precision)
 
     def walk(self, kernel: str, **arguments: Any) -> None:
         self.program.launch(kernel, (self._whole.blocks,), **self._whole.arguments, **arguments)
@@ -82,7 +96,7 @@ class Workspace:
             self.cupy.empty(blocks, np.int32),
         )
         sums = {"out": out, "rank": out.shape[1], "carries": carries, "carry_rows": carry_rows}
-        order: dict[str, Any] = {"permutation": self.tensor.permutations[mode], "mode": mode}
+        order: dict[str, Any] = {"permutation": self.copy.permutations[mode], "mode": mode}
         self.program.launch(kernel, (blocks,), **nonzeros, **order, **sums, **arguments)
         self.program.launch("add_carries" if out.dtype == self.precision else "add_double_carries", (blocks,), **sums)
         return out

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucp.backends.protocols import Array, Factors, Kernels, Scalar, ratio_limit, unstack
+from gpucp.backends.protocols import Array, Device, Factors, Scalar, ratio_limit, unstack
 from gpucp.base import InputError, traced
 from gpucp.losses import FLOOR, Custom, Loss
-from gpucp.tensor import SparseTensor
-from gpucp.tensor.data import Data
+from gpucp.tensor import SparseTensor, TensorData
 
 MOST_CELLS = 10**8
 
@@ -30,7 +29,7 @@ class Cells:
     """For a compiled loss, the zeros. For a custom one, which no kernel knows, all cells. It works in float64."""
 
     def __init__(
-        self, kernels: Kernels, tensor: SparseTensor, loss: Loss, with_values: bool = False, tile_cells: int = 0
+        self, kernels: Device, tensor: SparseTensor, loss: Loss, with_values: bool = False, tile_cells: int = 0
     ) -> None:
         tile_cells = tile_cells or kernels.tile_cells
         self.xp, self.loss, self.shape, shape = kernels.xp, loss, tensor.shape, tensor.shape
@@ -192,6 +191,21 @@ def loss_at(loss: Loss, function: Callable[[Array, Array], Array], x: Array, m: 
     return result.astype(np.float64)
 
 
+@np.errstate(all="ignore")
+def summed_loss(xp: Any, loss: Loss, x: Array, m: Array, weights: Array = None) -> Scalar:
+    terms = loss_at(loss, loss.value, x, m)
+    if loss.ignores_zeros:
+        terms = xp.where(x != 0, terms, 0)
+    return (terms if weights is None else xp.where(weights > 0, weights * terms, 0)).sum()
+
+
+def bounded_total(loss: Loss, total: float) -> float:
+    """Rounding can take a divergence below zero at an exact fit."""
+    if not math.isfinite(total):
+        return math.inf
+    return total if loss.ignores_zeros or isinstance(loss, Custom) else max(total, 0.0)
+
+
 def check_custom_gradient(xp: Any, gradient: Array, total: Callable[[], Scalar]) -> None:
     if not xp.isfinite(gradient).all() and xp.isfinite(total()):
         raise InputError("The custom loss's derivative gave NaN at a model where its value is finite.")
@@ -209,7 +223,7 @@ def _pairs(first: Array, second: Array) -> Array:
     return (first[:, None] * second).reshape(-1, first.shape[1])
 
 
-def visits_cells(tensor: Data, loss: Loss) -> bool:
+def visits_cells(tensor: TensorData | SparseTensor, loss: Loss) -> bool:
     """Whether the loss has no closed form, or no kernel, for some of this tensor's cells."""
     closed = loss.ignores_zeros or loss.simplest().name in ("gaussian", "poisson")
     return isinstance(loss, Custom) or not (closed or tensor.nnz == math.prod(tensor.shape))

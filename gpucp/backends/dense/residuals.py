@@ -4,14 +4,14 @@ It is written once, over a back end's array module, and is several times slower 
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from gpucp.backends.dense.cells import Cells, visits_cells
-from gpucp.backends.protocols import Array, Factors, Kernels, Scalar, product
+from gpucp.backends.protocols import Array, Device, Factors, Scalar, product
 from gpucp.losses import Loss
 from gpucp.tensor import SparseTensor
 
@@ -21,10 +21,20 @@ _SMALL_TILE = 2**15
 _GRAM_CANCELLATION = 1e4  # Of Σ ‖component‖² to ‖M‖².
 
 
+class CellPasses:
+    """The kernels that every device's back end for a sparse tensor takes from this package. It has a `tensor`."""
+
+    def cells(self: Any, loss: Loss) -> Cells:
+        return Cells(self, self.tensor, loss)
+
+    def residuals(self: Any, loss: Loss, repeated: bool) -> Callable[[Factors], Scalar]:
+        return Residuals(self, self.tensor, loss, repeated).objective
+
+
 class Residuals:
     """With `repeated`, the nonzeros stay on the device. Without, they pass through it in chunks."""
 
-    def __init__(self, kernels: Kernels, tensor: SparseTensor, loss: Loss, repeated: bool) -> None:
+    def __init__(self, kernels: Device, tensor: SparseTensor, loss: Loss, repeated: bool) -> None:
         self._kernels, self._tensor, self._loss, self._repeated = kernels, tensor, loss, repeated
         cells = math.prod(tensor.shape)
         most = min(_CELLS_PER_NONZERO * tensor.nnz + _FEW_CELLS, _MOST_CELLS) if repeated else _MOST_CELLS

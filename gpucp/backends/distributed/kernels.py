@@ -6,26 +6,21 @@ from typing import Any
 import numpy as np
 
 from gpucp.backends.dense.cells import Cells
-from gpucp.backends.dense.residuals import Residuals
 from gpucp.backends.distributed.rows import OwnHessians, SplitRowProblems, SummedRowProblems
 from gpucp.backends.distributed.sampler import SplitSampler
 from gpucp.backends.distributed.slabs import Slabs
-from gpucp.backends.distributed.splitting import SplitTensor
+from gpucp.backends.distributed.splitting import SplitData
 from gpucp.backends.distributed.updates import SplitUpdates, SummedUpdates
-from gpucp.backends.protocols import Array, Factors, Kernels, RowProblems, Scalar, Updates
+from gpucp.backends.protocols import Array, Factors, RowProblems, Scalar, SparseKernels, Updates, Wrapper
 from gpucp.losses import Loss
 
 
-class DistributedKernels:
+class DistributedKernels(Wrapper):
     """All processes must pass the same arguments, and get the same results."""
 
-    def __init__(self, tensor: SplitTensor, local: Kernels, direct: bool = False) -> None:
+    def __init__(self, tensor: SplitData, local: SparseKernels, direct: bool = False) -> None:
+        super().__init__(local)
         self._tensor, self._local, self._direct, self._slabs = tensor, local, direct, Slabs(tensor, local, direct)
-        self.device, self.dtype, self.xp = local.device, local.dtype, local.xp
-        self.sync_interval, self.tile_cells = local.sync_interval, local.tile_cells
-        self.upload, self.download = local.upload, local.download
-        self.by_rows, self.normalised, self.inverse = local.by_rows, local.normalised, local.inverse
-        self.column_sums, self.uniform = local.column_sums, local.uniform
 
     def at_rank(self, rank: int) -> "DistributedKernels":
         return DistributedKernels(self._tensor, self._local.at_rank(rank), self._direct)
@@ -76,14 +71,14 @@ class DistributedKernels:
             return hessians.solve(self._local, rhs, free, damping)
         return self._local.solve_rows(hessians, rhs, free, damping)
 
-    def cells(self, tensor: Any, loss: Loss) -> "SplitCells":
-        return SplitCells(self._slabs, Cells(self._local, self._tensor.slab, loss))
+    def cells(self, loss: Loss) -> "SplitCells":
+        return SplitCells(self._slabs, self._local.cells(loss))
 
     def residuals(self, loss: Loss, repeated: bool) -> Callable[[Factors], Scalar]:
-        local = Residuals(self._local, self._tensor.slab, loss, repeated)
-        return lambda factors: self._slabs.total(local.objective(self._slabs.own(factors)))
+        local = self._local.residuals(loss, repeated)
+        return lambda factors: self._slabs.total(local(self._slabs.own(factors)))
 
-    def sampler(self, data: Any) -> SplitSampler:
+    def sampler(self) -> SplitSampler:
         return SplitSampler(self._slabs, self._local)
 
     def _own_cells(self, indices: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gpucp.backends.distributed.slabs import Slabs
-from gpucp.backends.protocols import Array, Factors, Kernels, Scalar
+from gpucp.backends.protocols import Array, Factors, Scalar, SparseKernels
 from gpucp.backends.sampling.sampler import Gradient, Sample, Sampler
 from gpucp.backends.sampling.strata import Strata, make_strata
 from gpucp.base.hashing import random_key
@@ -16,10 +16,11 @@ from gpucp.base.hashing import random_key
 class SplitSampler(Sampler):
     """A sample stays with the process that drew it, in the indices of its slab."""
 
-    def __init__(self, slabs: Slabs, local: Kernels) -> None:
+    def __init__(self, slabs: Slabs, local: SparseKernels) -> None:
         self._slabs, self._tensor = slabs, slabs.tensor
-        super().__init__(local, self._tensor.outline)
-        self._local = local.sampler(self._tensor.slab)
+        super().__init__(local, self._tensor.local)
+        self.shape = self._tensor.shape
+        self._local: Sampler = local.sampler()
 
     def draw(self, strata: Strata, key: int) -> Sample:
         return self._local.draw(self._own_cells(strata), self._own_key(key))
@@ -36,7 +37,7 @@ class SplitSampler(Sampler):
 
     def fibre_sums(self, x: Array, mode: int, beta: float, strata: Strata, key: int) -> tuple[Array, Array]:
         listed = self._local.fibre_count(mode), self.fibre_count(mode)
-        slab, whole = (math.prod(shape) // shape[mode] for shape in (self._tensor.slab.shape, self.shape))
+        slab, whole = (math.prod(shape) // shape[mode] for shape in (self._tensor.local.shape, self.shape))
         own = _share(strata, *listed, slab, whole)
         p, n = self._local.fibre_sums(self._slabs.own_stacked(x), mode, beta, own, self._own_key(key))
         return self._slabs.whole(mode, p), self._slabs.whole(mode, n)
@@ -51,7 +52,7 @@ class SplitSampler(Sampler):
         return list(map(int, counts))
 
     def _own_cells(self, strata: Strata) -> Strata:
-        slab = self._tensor.slab
+        slab = self._tensor.local
         return _share(strata, slab.nnz, self._tensor.nnz, math.prod(slab.shape), math.prod(self.shape))
 
     def _own_key(self, key: int) -> int:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gpucp.backends.distributed.splitting import SplitTensor
+from gpucp.backends.distributed.splitting import SplitData
 from gpucp.backends.protocols import Array, Factors, Kernels, Scalar, unstack
 
 
 class Slabs:
     """With `direct`, MPI is given the device's own buffers. Without, they go through the host."""
 
-    def __init__(self, tensor: SplitTensor, local: Kernels, direct: bool) -> None:
+    def __init__(self, tensor: SplitData, local: Kernels, direct: bool) -> None:
         self.tensor, self.processes, self._local, self._direct = tensor, tensor.processes, local, direct
 
     def own(self, factors: Factors) -> list[Array]:
@@ -34,7 +34,7 @@ class Slabs:
 
     def whole_stacked(self, stacked: Array) -> Array:
         whole = self._local.xp.empty((sum(self.tensor.shape), stacked.shape[1]), stacked.dtype)
-        blocks = zip(unstack(whole, self.tensor.shape), unstack(stacked, self.tensor.slab.shape), strict=True)
+        blocks = zip(unstack(whole, self.tensor.shape), unstack(stacked, self.tensor.local.shape), strict=True)
         for mode, (out, block) in enumerate(blocks):
             if mode == self.tensor.mode:
                 self._filled_in(out, block)

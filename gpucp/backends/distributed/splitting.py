@@ -2,16 +2,15 @@
 
 import hashlib
 import math
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.base import InputError, traced
-from gpucp.tensor import SparseTensor
-from gpucp.tensor.data import Outlined
-from gpucp.tensor.sparse import adopted, first_zero, occupied_rows
+from gpucp.tensor import SparseTensor, TensorData
+from gpucp.tensor.sparse import adopted
+from gpucp.tensor.statistics import Entries, digest, first_zero, occupied_rows
 
 if TYPE_CHECKING:
     from gpucp.parallel.mpi import MpiProcesses
@@ -19,17 +18,20 @@ if TYPE_CHECKING:
 ROUND = 2**20  # Nonzeros that all processes together send at a time, at least 4,096 each. It bounds the buffers.
 
 
-class SplitTensor(Outlined):
-    """Process k has the rows from cuts[k] to cuts[k + 1] of `mode`, as `slab`, in which they are numbered from 0.
+class SplitData(TensorData):
+    """Process k has the rows from cuts[k] to cuts[k + 1] of `mode`, as its slab `local`, numbered from 0.
 
     A process without nonzeros has no rows and is `idle`. Back ends need some tensor, so its slab is a made-up one of
     one row, and whatever it computes is thrown away.
     """
 
+    local: SparseTensor
+
     @traced("phase", "split the tensor")
     def __init__(self, part: SparseTensor, frame: SparseTensor, processes: "MpiProcesses") -> None:
         """`frame` comes from `common_frame`."""
-        self.processes, self.shape, self.mode = processes, frame.shape, int(np.argmax(frame.shape))
+        super().__init__(frame)
+        self.processes, self.mode = processes, int(np.argmax(frame.shape))
         cuts = _even_cuts(part, self.mode, self.shape[self.mode], processes)
         indices, values = adopted(*_traded(part, self.mode, cuts, processes), self.shape)._released_arrays()
         self.counts: list[int] = processes.gather(len(values))
@@ -40,13 +42,22 @@ class SplitTensor(Outlined):
         self.rows = slice(first, last)
         indices[:, self.mode] -= first
         lengths = tuple(last - first if mode == self.mode else size for mode, size in enumerate(self.shape))
-        self.slab = SparseTensor([[0] * len(lengths)], [1], lengths) if self.idle else adopted(indices, values, lengths)
-        self._summarise(frame, values, extremes)
+        self.local = (
+            SparseTensor([[0] * len(lengths)], [1], lengths) if self.idle else adopted(indices, values, lengths)
+        )
+        self._summarise(values, extremes)
 
-    @cached_property
-    def first_zero(self) -> tuple[int, ...] | None:  # type: ignore[override]
-        has_zeros = not self.idle and self.slab.nnz < math.prod(self.slab.shape)
-        own = tuple((first_zero(self.slab) + self.origin).tolist()) if has_zeros else None
+    def occupied(self, mode: int) -> NDArray[np.bool_]:
+        return self._occupied[mode]
+
+    def digest(self) -> int:
+        return sum(
+            self.processes.gather(0 if self.idle else digest(self.local.indices, self.local.values, self.origin))
+        )
+
+    def first_zero(self) -> tuple[int, ...] | None:
+        has_zeros = not self.idle and self.local.nnz < math.prod(self.local.shape)
+        own = tuple((first_zero(self.local) + self.origin).tolist()) if has_zeros else None
         return min(filter(None, self.processes.gather(own)), default=None)
 
     @property
@@ -54,18 +65,18 @@ class SplitTensor(Outlined):
         """The slab's first cell in the whole tensor."""
         return np.where(np.arange(len(self.shape)) == self.mode, self.rows.start, 0)
 
-    def _summarise(self, frame: SparseTensor, values: NDArray[Any], extremes: dict[tuple[int, ...], float]) -> None:
+    def _summarise(self, values: NDArray[Any], extremes: dict[tuple[int, ...], float]) -> None:
         sums = np.array([values.sum(), np.abs(values).sum(), values @ values])
         self.processes.add_up(sums)
         self.total, self.magnitude, self.squared_norm = sums.tolist()
-        self.occupied = []
+        self._occupied: list[NDArray[np.bool_]] = []
         for mode, size in enumerate(self.shape):
             holders = np.zeros(size, np.int32)
-            holders[self.rows if mode == self.mode else ...] = occupied_rows(self.slab, mode) & (not self.idle)
+            holders[self.rows if mode == self.mode else ...] = occupied_rows(self.local, mode) & (not self.idle)
             self.processes.add_up(holders)
-            self.occupied.append(holders > 0)
+            self._occupied.append(holders > 0)
         cells = {cell: value for own in self.processes.gather(extremes) for cell, value in own.items()}
-        self.outline = _with_entries(frame, list(cells), list(cells.values()))
+        self.extremes = Entries.of(cells, self.ndim)
 
 
 def common_frame(part: SparseTensor, processes: "MpiProcesses") -> SparseTensor:
@@ -97,12 +108,6 @@ def _label_summary(labels: Any) -> str:
     if isinstance(labels, range):
         return f"numbered from {labels.start}" + f" in steps of {labels.step}" * (labels.step != 1)
     return f"with {len(labels):,} labels (digest {hashlib.sha256(ascii(labels).encode()).hexdigest()[:12]})"
-
-
-def _with_entries(frame: SparseTensor, cells: list[tuple[int, ...]], values: list[float]) -> SparseTensor:
-    tensor = SparseTensor(cells, values, frame.shape, labels=frame.labels, mode_names=frame.mode_names)
-    tensor._recipe = frame._recipe
-    return tensor
 
 
 def _even_cuts(part: SparseTensor, mode: int, length: int, processes: "MpiProcesses") -> list[int]:

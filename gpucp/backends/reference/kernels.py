@@ -1,33 +1,28 @@
-"""The `numpy` back end: each formula of the protocol written plainly, in float64, over bounded chunks."""
+"""Each formula of the protocols written plainly, in float64, over bounded chunks."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpucp.backends.dense.cells import Cells
-from gpucp.backends.host import HostKernels
+from gpucp.backends.dense.residuals import CellPasses
+from gpucp.backends.host import HostDevice
 from gpucp.backends.protocols import Array, Factors, Scalar, pivot_tolerance, ratio_limit, unstack
 from gpucp.backends.reference.sampler import NumpySampler
 from gpucp.base import traced
 from gpucp.losses import Loss
-from gpucp.tensor import SparseTensor
-from gpucp.tensor.dense import DenseTensor
+from gpucp.tensor import DenseData, SparseTensor
 
 CHUNK_ENTRIES = 2**16  # Nonzeros × rank in a chunk; small enough to stay in cache.
 _RATIO_LIMIT = ratio_limit(np.float64)
 
 
-class NumpyKernels(HostKernels):
+class NumpyDevice(HostDevice):
     device = "numpy"
 
-    def __init__(self, tensor: SparseTensor, dtype: DTypeLike) -> None:
-        super().__init__(dtype)
-        self.shape, self.indices, self.values = tensor.shape, tensor.indices, tensor.values
-
-    def at_rank(self, rank: int) -> "NumpyKernels":
+    def at_rank(self, rank: int) -> Self:
         return self
 
     def by_rows(self, function: Callable[..., Any], *matrices: Array) -> Any:
@@ -48,12 +43,34 @@ class NumpyKernels(HostKernels):
     def model_values(self, factors: Factors, indices: Array) -> Array:
         return self._narrowed(_model_values(factors, indices))
 
+    def sampled_mttkrp(self, factors: Factors, indices: Array, weights: Array) -> Array:
+        return self._narrowed(_stacked_mttkrp(factors, indices, weights))
+
+    @traced("kernel", "solve_rows")
+    def solve_rows(self, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
+        identity = np.eye(rhs.shape[1])
+        with np.errstate(all="ignore"):
+            damped = hessians + damping[:, None, None] * identity
+            matrices = np.where(free[:, :, None] & free[:, None, :], damped, identity)
+            solutions = _cholesky_solve(matrices, np.where(free, rhs, 0).astype(np.float64))
+        failed = ~np.isfinite(solutions).all(axis=1)
+        return self._narrowed(np.where(failed[:, None], 0, solutions)), failed
+
+    def array_sampler(self, data: DenseData) -> NumpySampler:
+        return NumpySampler(self, data)
+
+
+class NumpyKernels(NumpyDevice, CellPasses):
+    def __init__(self, tensor: SparseTensor, dtype: DTypeLike) -> None:
+        super().__init__(dtype)
+        self.tensor, self.shape, self.indices, self.values = tensor, tensor.shape, tensor.indices, tensor.values
+
+    def sampler(self) -> NumpySampler:
+        return NumpySampler(self, self.tensor)
+
     def mttkrp_sweep(self, factors: Factors, modes: Sequence[int]) -> Iterator[Array]:
         for mode in modes:
             yield self._narrowed(_mttkrp(factors, mode, self.indices, self.values))
-
-    def sampled_mttkrp(self, factors: Factors, indices: Array, weights: Array) -> Array:
-        return self._narrowed(_stacked_mttkrp(factors, indices, weights))
 
     def updates(self, factors: Factors, mode: int) -> "NumpyUpdates":
         return NumpyUpdates(self, factors, mode)
@@ -91,22 +108,6 @@ class NumpyKernels(HostKernels):
 
     def row_problems(self, factors: Factors, mode: int) -> "NumpyRowProblems":
         return NumpyRowProblems(self, factors, mode)
-
-    @traced("kernel", "solve_rows")
-    def solve_rows(self, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
-        identity = np.eye(rhs.shape[1])
-        with np.errstate(all="ignore"):
-            damped = hessians + damping[:, None, None] * identity
-            matrices = np.where(free[:, :, None] & free[:, None, :], damped, identity)
-            solutions = _cholesky_solve(matrices, np.where(free, rhs, 0).astype(np.float64))
-        failed = ~np.isfinite(solutions).all(axis=1)
-        return self._narrowed(np.where(failed[:, None], 0, solutions)), failed
-
-    def cells(self, tensor: SparseTensor, loss: Loss) -> Cells:
-        return Cells(self, tensor, loss)
-
-    def sampler(self, data: SparseTensor | DenseTensor) -> NumpySampler:
-        return NumpySampler(self, data)
 
     def ratios(self, factors: Factors) -> Array:
         with np.errstate(divide="ignore", over="ignore"):

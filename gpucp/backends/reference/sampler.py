@@ -5,28 +5,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.protocols import Array, Kernels, product, unstack
+from gpucp.backends.protocols import Array, Device, product, unstack
 from gpucp.backends.sampling.sampler import Sample, Sampler
 from gpucp.backends.sampling.strata import AS_ZERO, CELLS, LEAVE_OUT, Strata
 from gpucp.base import real_array, traced
 from gpucp.base.hashing import random_bits
 from gpucp.losses import FLOOR
-from gpucp.tensor import SparseTensor
-from gpucp.tensor.dense import DenseTensor
+from gpucp.tensor import DenseData, SparseTensor
 
 CHUNK_CELLS = 2**16
 
 
 class NumpySampler(Sampler):
-    def __init__(self, kernels: Kernels, data: SparseTensor | DenseTensor) -> None:
+    def __init__(self, kernels: Device, data: SparseTensor | DenseData) -> None:
         super().__init__(kernels, data)
-        if isinstance(data, DenseTensor):
+        if isinstance(data, DenseData):
             self.array = real_array("A dense tensor", data.array)
 
     @traced("kernel", "draw")
     def draw(self, strata: Strata, key: int) -> Sample:
         indices, places, weights = self._units(CELLS, strata, key)
-        if isinstance(self.data, DenseTensor):
+        if isinstance(self.data, DenseData):
             return Sample(indices, self.array[tuple(indices.T)].astype(np.float64), weights)
         return Sample(indices, np.where(places < 0, 0, self.data.values[places]), weights)
 
@@ -44,7 +43,7 @@ class NumpySampler(Sampler):
         return p, n
 
     def _fibre_values(self, mode: int, indices: Array, places: Array) -> Array:
-        if isinstance(self.data, DenseTensor):
+        if isinstance(self.data, DenseData):
             return np.moveaxis(self.array, mode, -1)[tuple(np.delete(indices, mode, axis=1).T)]
         values, (_, members, starts) = np.zeros((len(places), self.shape[mode])), self.fibre_lists().of(mode)
         for fibre, place in zip(values, places, strict=True):
@@ -62,7 +61,7 @@ class NumpySampler(Sampler):
             indices[listed:] = np.column_stack(np.unravel_index(np.arange(strata.anywhere), lengths))
         places = np.full(strata.size, -1)
         weights = np.repeat([strata.listed_weight, strata.anywhere_weight], [listed, strata.anywhere])
-        if isinstance(self.data, DenseTensor):
+        if isinstance(self.data, DenseData):
             return indices, places, weights
         heads = self.data.indices
         if mode != CELLS:

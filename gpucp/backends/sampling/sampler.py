@@ -5,6 +5,7 @@ float64, whatever the fit's type, since a step can be far below float32's resolu
 gives the same one on every back end. The rules of `protocol.py` hold here too.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,11 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.dense.cells import check_custom_gradient, loss_at
-from gpucp.backends.protocols import Array, Factors, Kernels, Scalar, product, ratio_limit, unstack
-from gpucp.backends.sampling.strata import AS_ZERO, FibreLists, Strata, list_fibres
+from gpucp.backends.protocols import Array, Device, Factors, Scalar, product, ratio_limit, unstack
+from gpucp.backends.sampling.strata import AS_ZERO, LEAVE_OUT, LOOK_UP, FibreLists, Strata, list_fibres, make_strata
 from gpucp.losses import Custom, Loss
-from gpucp.tensor import SparseTensor
-from gpucp.tensor.dense import DenseTensor
+from gpucp.tensor import DenseData, SparseTensor
 
 TINY = 1e-300  # Turns 0 / 0 into 0.
 WIDEST_RATIO = 1e100  # Of an entry's mirror image after a step to that before it.
@@ -103,7 +103,7 @@ class MirrorPlan(NamedTuple):
 
 
 class Sampler(ABC):
-    def __init__(self, kernels: Kernels, data: SparseTensor | DenseTensor) -> None:
+    def __init__(self, kernels: Device, data: SparseTensor | DenseData) -> None:
         self.kernels, self.xp, self.data, self.shape = kernels, kernels.xp, data, data.shape
         self.array: Array = None  # A dense tensor, on the device.
 
@@ -119,11 +119,19 @@ class Sampler(ABC):
         """Of a sparse tensor, on the host."""
         tensor = self.data
         assert isinstance(tensor, SparseTensor)
-        return tensor._resident("fibres", None, lambda: list_fibres(tensor))
+        return tensor._device_copy("fibres", None, lambda: list_fibres(tensor))
 
     def fibre_count(self, mode: int) -> int:
-        """Of those that hold a nonzero."""
-        return int(self.fibre_lists().counts[mode])
+        """Of those that may hold a nonzero."""
+        dense = isinstance(self.data, DenseData)
+        return math.prod(self.shape) // self.shape[mode] if dense else int(self.fibre_lists().counts[mode])
+
+    def fibre_strata(self, mode: int, fibres: int) -> Strata:
+        """So many of each stratum. Uniform fibres of a sparse tensor would nearly all be empty."""
+        every, listed = math.prod(self.shape) // self.shape[mode], self.fibre_count(mode)
+        if isinstance(self.data, DenseData):
+            return make_strata(0, 0, fibres, every, LOOK_UP)
+        return make_strata(fibres, listed, fibres if listed < every else 0, every, LEAVE_OUT)
 
     def sum_over(self, sample: Sample, factors: Factors, summed: Callable[[Array, Array, Array], Scalar]) -> Scalar:
         """`summed` of the sample's x, m and w."""

@@ -12,13 +12,14 @@ import numpy as np
 
 from gpucp.backends.protocols import Array
 from gpucp.base import InputError, warn
-from gpucp.fitting.checkpoint.codec import packed, unpacked
+from gpucp.fitting.checkpoint.codec import Classes, decoded, encoded, stored_classes
 from gpucp.fitting.runs import Position
 from gpucp.io.archive import Arrays, archive_kind, read_archive, write_archive
 from gpucp.io.paths import remove_drafts
 from gpucp.losses import Custom
 from gpucp.parallel import Processes
 from gpucp.parallel.signals import deferred
+from gpucp.solvers.base import Solver
 from gpucp.solvers.problem import Problem
 
 _LEAST_INTERVAL = 1.0
@@ -44,11 +45,11 @@ class Checkpoint:
         if self._writes:
             remove_drafts(path)
 
-    def load(self, problem: Problem) -> Position | None:
+    def load(self, problem: Problem, solver: Solver) -> Position | None:
         """Onto the problem's device."""
-        self._download = problem.kernels.download
+        self._download, self._classes = problem.device.download, stored_classes(solver)
         if self._resumes:
-            position = read_archive(self._path, "checkpoint", partial(_position, problem))
+            position = read_archive(self._path, "checkpoint", partial(_position, problem, self._classes))
             self._check_custom_loss(problem, position)
             self.position = position
         return self.position
@@ -65,7 +66,7 @@ class Checkpoint:
 
     def _write(self, position: Position) -> None:
         """A write that fails costs only the checkpoint's freshness, so the fit goes on."""
-        began, (tree, arrays) = time.monotonic(), packed(position)
+        began, (tree, arrays) = time.monotonic(), encoded(position, self._classes)
         header = {"fit": self.facts, "seconds": position.seconds, **_summary(position), "position": tree}
         on_host: dict[str, Any] = {name: _Fetched(array, self._download) for name, array in arrays.items()}
         try:
@@ -104,10 +105,12 @@ class Checkpoint:
 
     def _check_custom_loss(self, problem: Problem, position: Position) -> None:
         """Functions can't be stored, but the objective that they gave was. A sample's depends on who drew it."""
-        if not isinstance(problem.loss, Custom):
+        if not isinstance(problem.objective.loss, Custom):
             return
-        state, tolerance = position.state, 0.1 if problem.estimates else 1e-4
-        if not math.isclose(now := problem.objective(state.weights, state.factors), state.objective, rel_tol=tolerance):
+        state, tolerance = position.state, 0.1 if problem.objective.estimates else 1e-4
+        if not math.isclose(
+            now := problem.objective.value(state.weights, state.factors), state.objective, rel_tol=tolerance
+        ):
             raise InputError(
                 f"{self._path}: this checkpoint is of another custom loss: its objective is {state.objective:.8g}, not "
                 f"{now:.8g}. {_ADVICE}"
@@ -134,8 +137,8 @@ class _Fetched:
         return self._array if isinstance(self._array, np.ndarray) else self._download(self._array)
 
 
-def _position(problem: Problem, header: dict[str, Any], arrays: Arrays) -> Position:
-    return unpacked(header["position"], arrays, problem.kernels.upload)
+def _position(problem: Problem, classes: Classes, header: dict[str, Any], arrays: Arrays) -> Position:
+    return decoded(header["position"], arrays, classes, problem.device.upload)
 
 
 def _summary(position: Position) -> dict[str, Any]:

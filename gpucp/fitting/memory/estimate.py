@@ -1,19 +1,13 @@
-"""An estimate of the memory that a fit will take in one process. That on a GPU is in `gpu_needs.py`."""
+"""An estimate of the memory that a fit will take in one process. That on a GPU is in `gpu.py`."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from gpucp.backends.dense.cells import visits_cells
 from gpucp.backends.devices import default_threads
-from gpucp.backends.distributed.splitting import SplitTensor
-from gpucp.losses import Loss
 from gpucp.solvers.base import Solver
-from gpucp.solvers.footprint import appetite, square_entries
-from gpucp.tensor import SparseTensor
-from gpucp.tensor.data import Data, outline_of
+from gpucp.solvers.footprint import Footprint, Sizes
 
 _KERNEL_BYTES = 45e6  # Loading the first compiled kernels.
 _HOST_COPIES = 3  # Of the factors, for the start and the model of a fit on a GPU.
@@ -30,72 +24,57 @@ class Bytes(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Needs:
+class Estimate(Sizes):
     """On top of what the process holds already, which includes the tensor."""
 
-    data: Data
-    rank: int
     solver: Solver
-    loss: Loss
-    nonnegative: bool
-    dtype: np.dtype[Any]
     device: str
     threads: int | None = None
     starts: int = 1
 
     @cached_property
-    def tensor(self) -> SparseTensor:
-        """What becomes resident."""
-        return self.data.slab if isinstance(self.data, SplitTensor) else outline_of(self.data)
+    def footprints(self) -> list[Footprint]:
+        """Of the solver's parts."""
+        return [part.footprint(self) for part in self.solver.parts]
+
+    @property
+    def nnz(self) -> int:
+        """That this process copies to its device as coordinates."""
+        return self.data.local.nnz if self.data.local else 0
 
     @property
     def rough_bound(self) -> float:
         """Quick, and far above the estimates, to spare small fits the work."""
-        order = self.tensor.ndim
-        per_item = 12 * order**2 + 100
-        return 50 * self._one_copy + (self.tensor.nnz + 8 * self.rank**2) * per_item
+        return 50 * self._one_copy + (self.nnz + 8 * self.rank**2) * (12 * self.data.ndim**2 + 100)
 
     def on_host(self, *, closely: bool = True) -> Bytes:
-        nnz, order = self.tensor.nnz, self.tensor.ndim
-        fibres = nnz * (8 * order + 40) * self._uses("mirror")
+        nnz, order, by_rows = self.nnz, self.data.ndim, any(own.by_rows for own in self.footprints)
+        fibres = nnz * (8 * order + 40) * any(own.by_fibres for own in self.footprints)
         if self.device.startswith("cuda"):
             return Bytes(fibres + 8 * nnz, _HOST_COPIES * self._one_copy)
         if self.device == "numpy":
-            return Bytes(fibres + nnz * (32 + (4 * order + 16) * self._uses("pdnr", "pqnr")), self._solver_bytes(0))
-        return self._on_cpu(fibres, closely)
+            return Bytes(fibres + nnz * (32 + (4 * order + 16) * by_rows), self._solver_bytes(0))
+        return self._on_cpu(fibres + nnz * (order * (4 * order + 4) + 8) * by_rows, closely)
 
-    def _on_cpu(self, fibres: float, closely: bool) -> Bytes:
-        from gpucp.backends.cpu import footprint  # They import Numba.
-        from gpucp.backends.cpu import signatures as library
+    def _on_cpu(self, lists: float, closely: bool) -> Bytes:
+        from gpucp.backends.cpu import footprint, signatures  # They import Numba.
 
-        tensor, order = self.tensor, self.tensor.ndim
-        layout, sorting, tables = footprint.footprint(
-            tensor, self.rank, self.dtype, self.threads or default_threads(), closely=closely
-        )
-        per_nonzero = self._numbers * self.dtype.itemsize + (order * (4 * order + 4) + 8) * self._uses("pdnr", "pqnr")
-        fitting = Bytes(layout + fibres + per_nonzero * tensor.nnz, self._solver_bytes(tables))
+        layout = sorting = tables = held = 0.0
+        if tensor := self.data.local:
+            threads = self.threads or default_threads()
+            layout, sorting, tables = footprint.footprint(tensor, self.rank, self.dtype, threads, closely=closely)
+            held = layout if "cpu" in tensor._device_copies else 0
+        numbers = max(own.numbers for own in self.footprints) * self.dtype.itemsize * self.nnz
+        fitting = Bytes(layout + lists + numbers, self._solver_bytes(tables))
         nonzeros, factors = max(fitting, Bytes(layout + sorting, 0), key=lambda own: own.total)
-        held = layout if "cpu" in tensor._residents else 0
-        return Bytes(nonzeros - held, factors + _KERNEL_BYTES * (not library.any_loaded()))
+        return Bytes(nonzeros - held, factors + _KERNEL_BYTES * (not signatures.any_loaded()))
 
     def _solver_bytes(self, tables: float) -> float:
-        longest, totals = 8 * self.rank * max(self.data.shape), []
-        for part in self.solver.parts:
-            own = appetite(part, self.rank, self.nonnegative)
-            squares = 8 * square_entries(part, self.rank, self.data.shape, self.loss.name == "gaussian")
-            copies = own.factors * self._one_copy + own.longest * longest
-            totals.append(copies * (own.in_float32 if self.dtype == np.float32 else 1) + own.pools * tables + squares)
+        most = max(own.on_cpu + own.tables * tables + 8 * own.squares * self.rank**2 for own in self.footprints)
         judged = all(part.only_samples for part in self.solver.parts) and visits_cells(self.data, self.loss)
-        sample = judged * _CHECKED_CELLS * max(self.data.shape) * (4 * self.tensor.ndim + 56)
-        return max(totals) + sample + self._one_copy * (self.starts > 1)
-
-    @property
-    def _numbers(self) -> int:
-        return max(appetite(part, self.rank, False).numbers for part in self.solver.parts)
+        sample = judged * _CHECKED_CELLS * max(self.data.shape) * (4 * self.data.ndim + 56)
+        return most + sample + self._one_copy * (self.starts > 1)
 
     @property
     def _one_copy(self) -> int:
         return 8 * self.rank * sum(self.data.shape)
-
-    def _uses(self, *names: str) -> bool:
-        return any(part.name in names for part in self.solver.parts)

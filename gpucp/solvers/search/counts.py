@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.protocols import Array
+from gpucp.solvers.footprint import Sizes
 from gpucp.solvers.hybrid import Hybrid
 from gpucp.solvers.mu import MU
 from gpucp.solvers.search.extrapolated import Extrapolated
@@ -19,6 +20,10 @@ _TINY = 1e-300
 class CountMoves(Moves):
     first, grown, shrinking, shrunk = Fit(_LOOSE, 6), Fit(_LOOSE, 4), Fit(_LOOSE, 1), Fit(_LOOSE, 4)
     polish = Hybrid(first=Extrapolated(floor=1e-9, least_gain=1e-6), first_iter=200, second=MU())
+
+    @staticmethod
+    def footprint(fit: Sizes, widest: Sizes) -> tuple[float, float, int]:
+        return widest.on_gpu(own=6.45, own_mode=1.75), fit.grams, 1
 
     def grow(self, model: Model, rank: int) -> Model:
         """Each row of a component is shared at random between its two halves. Heavy ones are chosen more often."""
@@ -60,7 +65,7 @@ class CountMoves(Moves):
         return Model(self.upload(evened), factors)
 
     def _unit(self, factor: Array) -> Array:
-        return factor / self.problem.column_sums([factor])[0].astype(self.problem.dtype)
+        return factor / self.problem.device.column_sums(factor).astype(self.problem.dtype)
 
 
 def merge_costs(weights: NDArray[Any], overlaps: list[NDArray[Any]]) -> NDArray[Any]:

@@ -7,8 +7,8 @@ from typing import Any
 from gpucp.backends.protocols import Array
 from gpucp.base import traced
 from gpucp.losses import Poisson
-from gpucp.solvers.base import Solver, State
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Solver
+from gpucp.solvers.problem import Problem, State
 
 _SWEEPS = 5  # Between two objectives, which cost about half a sweep each.
 _LEAST_MOMENTUM, _MOST_MOMENTUM = 0.5, 0.95
@@ -44,8 +44,8 @@ class Extrapolated(Solver):
         swept = state
         for _ in range(_SWEEPS):
             swept = self._sweep(problem, swept)
-        objective = problem.objective(swept.weights, swept.factors)
-        noise = problem.noise_at(objective)
+        objective = problem.objective.value(swept.weights, swept.factors)
+        noise = problem.objective.noise_at(objective)
         if objective > state.objective + noise and state.run:
             return replace(swept, objective=objective, run=0, settled=False)
         done = self.least_gain and state.objective - objective <= self.least_gain * objective + noise
@@ -53,17 +53,17 @@ class Extrapolated(Solver):
 
     @traced("phase", "multiplicative updates")
     def _sweep(self, problem: Problem, state: ExtrapolatedState) -> ExtrapolatedState:
-        kernels, weights, factors = problem.kernels, state.weights, list(state.factors)
+        device, weights, factors = problem.device, state.weights, list(state.factors)
         momentum = min(max(state.run / (state.run + 3), _LEAST_MOMENTUM), _MOST_MOMENTUM) if state.run else 0.0
         for mode, (now, before) in enumerate(zip(state.factors, state.previous, strict=True)):
             factors[mode] = problem.xp.empty(now.shape, now.dtype)
-            kernels.by_rows(partial(_look_ahead, problem.xp, momentum, weights), factors[mode], now, before)
-            updates = kernels.updates(factors, mode)
+            device.by_rows(partial(_look_ahead, problem.xp, momentum, weights), factors[mode], now, before)
+            updates = problem.poisson.updates(factors, mode)
             updates.run(1)
             factors[mode] = updates.factor()
-            weights = problem.column_sums([factors[mode]])[0].astype(problem.dtype)
+            weights = problem.device.column_sums(factors[mode]).astype(problem.dtype)
             norms = problem.xp.where(weights > 0, weights, 1)
-            kernels.by_rows(partial(_scale_down, problem.xp, norms), factors[mode], state.floors[mode])
+            device.by_rows(partial(_scale_down, problem.xp, norms), factors[mode], state.floors[mode])
         return replace(state, weights=weights, factors=factors, previous=state.factors, run=state.run + 1)
 
 

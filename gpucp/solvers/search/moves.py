@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from gpucp.backends.protocols import Array
 from gpucp.solvers.base import Solver
+from gpucp.solvers.footprint import Sizes
 from gpucp.solvers.problem import Problem
 
 
@@ -35,6 +36,11 @@ class Moves(ABC):
     def __init__(self, problem: Problem, key: int) -> None:
         self.problem, self.generator = problem, np.random.default_rng(key)
 
+    @staticmethod
+    @abstractmethod
+    def footprint(fit: Sizes, widest: Sizes) -> tuple[float, float, int]:
+        """The `on_gpu`, `squares` and `pools` of a search."""
+
     @abstractmethod
     def grow(self, model: Model, rank: int) -> Model:
         """With more components."""
@@ -49,13 +55,13 @@ class Moves(ABC):
 
     def uniform(self, low: float, high: float, shape: tuple[int, int]) -> Array:
         """In float64, drawn on the device."""
-        drawn = self.problem.kernels.uniform(self.generator, shape)
+        drawn = self.problem.device.uniform(self.generator, shape)
         drawn *= high - low
         drawn += low
         return drawn
 
     def upload(self, array: NDArray[Any]) -> Array:
-        return self.problem.kernels.upload(array.astype(self.problem.dtype, copy=False))
+        return self.problem.device.upload(array.astype(self.problem.dtype, copy=False))
 
     def download(self, array: Array) -> NDArray[np.float64]:
-        return self.problem.kernels.download(array).astype(np.float64, copy=False)
+        return self.problem.device.download(array).astype(np.float64, copy=False)

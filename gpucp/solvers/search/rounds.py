@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 from gpucp.base import InputError, whole_number
 from gpucp.base.hashing import random_key
-from gpucp.losses import Gaussian, Poisson
-from gpucp.solvers.base import Solver, State
-from gpucp.solvers.problem import Problem
+from gpucp.losses import Gaussian, Loss, Poisson
+from gpucp.solvers.base import Solver
+from gpucp.solvers.footprint import Footprint, Sizes
+from gpucp.solvers.problem import Problem, State
 from gpucp.solvers.search.counts import CountMoves
+from gpucp.solvers.search.extrapolated import ExtrapolatedState
 from gpucp.solvers.search.moves import Fit, Model, Moves
 from gpucp.solvers.search.squares import SquareMoves
 from gpucp.solvers.steps.points import normalised
 
+_MOVES: tuple[type[Moves], ...] = CountMoves, SquareMoves
 _DOUBLED_UP_TO = 16  # A larger model grows by this many components, or by half.
 _HALFWAY = 0.4  # The share of the added components that is left for one more fit.
 _PROGRESS = 1e-3  # A round that gains a smaller share of the objective has found no new optimum,
@@ -51,11 +54,19 @@ class Search(Solver):
 
     name = "search"
     losses = (Poisson(), Gaussian())
+    stores = SearchState, Stage, ExtrapolatedState
     scale_free = True
 
     def __post_init__(self) -> None:
         whole_number("rounds", self.rounds, 0)
         whole_number("patience", self.patience, 1)
+
+    def footprint(self, fit: Sizes) -> Footprint:
+        *others, _ = (stage.rank for stage in _stages_of_round(fit.rank))
+        widest = replace(fit, rank=others[0])
+        on_gpu, squares, pools = _kind(fit.loss).footprint(fit, widest)
+        on_cpu, squares = widest.on_cpu(8.6, 3.7, 0.6), squares * (widest.rank / fit.rank) ** 2
+        return Footprint(on_cpu, on_gpu, squares, 13, 420, tables=4, pools=pools, other_ranks=tuple(others))
 
     def start(self, problem: Problem, state: State) -> SearchState:
         if len(problem.free_modes) < len(problem.shape):
@@ -81,7 +92,7 @@ class Search(Solver):
 
     def _next_round(self, problem: Problem, state: SearchState) -> SearchState:
         moves, reached = _moves(problem, random_key(state.key, state.rounds)), state.trial.objective
-        noise = problem.noise_at(state.objective)
+        noise = problem.objective.noise_at(state.objective)
         if state.objective < state.record * (1 - _RECORD) - noise:
             state = replace(state, record=state.objective, idle=0)
         if state.rounds == self.rounds or state.idle == self.patience or state.objective <= noise:
@@ -91,32 +102,28 @@ class Search(Solver):
         else:
             model, reached = _model(problem, state), math.inf
             model = moves.forget(model, problem.rank // 2) if problem.rank > 1 else model
-        stages = stages_of_round(problem.rank)
+        stages = _stages_of_round(problem.rank)
         state = replace(state, rounds=state.rounds + 1, idle=state.idle + 1, began_at=reached)
         return _entered(problem, state, moves.grow(model, stages[0].rank), stages)
 
 
-def widest_rank(rank: int) -> int:
-    return rank + min(rank, max(_DOUBLED_UP_TO, rank // 2))
-
-
-def stages_of_round(rank: int) -> tuple[Stage, ...]:
-    widest = widest_rank(rank)
+def _stages_of_round(rank: int) -> tuple[Stage, ...]:
+    widest = rank + min(rank, max(_DOUBLED_UP_TO, rank // 2))
     halfway = rank + round(_HALFWAY * (widest - rank))
     between = [Stage(halfway, "shrinking")] if halfway > rank else []
     return Stage(widest, "grown"), *between, Stage(rank, "shrunk")
 
 
 def _moves(problem: Problem, key: int) -> Moves:
-    return _kind(problem)(problem, key)
+    return _kind(problem.objective.loss)(problem, key)
 
 
-def _kind(problem: Problem) -> type[Moves]:
-    return CountMoves if problem.loss.counts else SquareMoves
+def _kind(loss: Loss) -> type[Moves]:
+    return next(kind for kind in _MOVES if kind.first.solver.takes(loss))
 
 
 def _fit(problem: Problem, stage: Stage) -> Fit:
-    fit: Fit = getattr(_kind(problem), stage.fit)
+    fit: Fit = getattr(_kind(problem.objective.loss), stage.fit)
     return fit
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from gpucp.backends.protocols import product
 from gpucp.solvers.als import ALS
 from gpucp.solvers.dgn import DGN, DGNState
+from gpucp.solvers.footprint import Sizes
 from gpucp.solvers.hybrid import Hybrid
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.search.moves import Fit, Model, Moves
@@ -24,7 +25,9 @@ class _BriefDGN(DGN):
     def step(self, problem: Problem, state: DGNState) -> DGNState:
         stepped = super().step(problem, state)
         gain = state.objective - stepped.objective
-        done = stepped.settled and gain <= _LEAST_GAIN * stepped.objective + problem.noise_at(stepped.objective)
+        done = stepped.settled and gain <= _LEAST_GAIN * stepped.objective + problem.objective.noise_at(
+            stepped.objective
+        )
         return replace(stepped, converged="tol") if done else stepped
 
 
@@ -33,15 +36,22 @@ class SquareMoves(Moves):
     shrunk = Fit(Hybrid(first=ALS(), first_iter=2, second=DGN()), 10)
     polish = Hybrid(first=_BriefDGN(cg_steps=15), first_iter=100, second=ALS())
 
+    @staticmethod
+    def footprint(fit: Sizes, widest: Sizes) -> tuple[float, float, int]:
+        """It takes turns of `als` at the widest rank, and of `dgn`."""
+        als, dgn = ALS().footprint(widest), DGN().footprint(fit)
+        return max(als.on_gpu, dgn.on_gpu) + fit.on_gpu(own=2), dgn.squares, dgn.pools
+
     def grow(self, model: Model, rank: int) -> Model:
         """New components are random, and of weight zero."""
         problem, xp, weights, factors = self.problem, self.problem.xp, self.download(model.weights), []
-        count, lowest = rank - len(weights), 0.0 if problem.nonnegative else -1.0
+        count = rank - len(weights)
         for mode, factor in enumerate(model.factors):
-            drawn = self.uniform(lowest, 1, (int(problem.occupied(mode).sum()), count))
-            drawn /= xp.sqrt(problem.kernels.column_sums(drawn * drawn))
+            lowest = 0.0 if problem.constraints.nonnegative_in(mode) else -1.0
+            drawn = self.uniform(lowest, 1, (int(problem.data.occupied(mode).sum()), count))
+            drawn /= xp.sqrt(problem.device.column_sums(drawn * drawn))
             added = xp.zeros((len(factor), count), factor.dtype)
-            added[problem.occupied_on_device[mode][:, 0]] = drawn
+            added[problem.objective.occupied(mode)[:, 0]] = drawn
             factors.append(xp.concatenate([factor, added], axis=1))
         return Model(self.upload(np.pad(weights, (0, count))), factors)
 
@@ -50,7 +60,7 @@ class SquareMoves(Moves):
         weights, grams = self.download(model.weights), [self.download(self.problem.gram(f)) for f in model.factors]
         mixings = [np.eye(len(weights)) for _ in grams]
         while len(weights) > rank:
-            mode, kept, mixing = cheapest_drop(weights, grams, self.problem.nonnegative)
+            mode, kept, mixing = cheapest_drop(weights, grams, self.problem.constraints.nonnegative)
             weights = np.sqrt(np.maximum(((grams[mode] @ mixing) * mixing).sum(axis=0), 0))
             mixing = np.where(weights > 0, mixing / (weights + _TINY), kept)
             for n, own in enumerate(mixing if n == mode else kept for n in range(len(grams))):

@@ -15,7 +15,7 @@ def split_at_bounds(problem: Problem, point: Point, diagonal: Array) -> tuple[Ar
 
     An entry is active if its own Newton step would reach the bound. Waiting until it is there makes a method zigzag.
     """
-    if not problem.nonnegative:
+    if not problem.constraints.nonnegative:
         return (None if len(problem.free_modes) == len(problem.shape) else movable(problem, point)), 0
     active = point.gradient >= point.x * diagonal
     return only_free(problem, ~active), only_free(problem, -point.x * (active & (point.gradient > 0)))
@@ -23,7 +23,7 @@ def split_at_bounds(problem: Problem, point: Point, diagonal: Array) -> tuple[Ar
 
 def barrier(problem: Problem, point: Point) -> Array:
     """Curvature that slows an entry as it nears the bound that its gradient pushes it to (Coleman and Li's scaling)."""
-    if not problem.nonnegative:
+    if not problem.constraints.nonnegative:
         return 0
     x = point.x.astype(np.float64, copy=False)
     return problem.xp.maximum(point.gradient, 0) / problem.xp.where(x > 0, x, 1)
@@ -32,9 +32,9 @@ def barrier(problem: Problem, point: Point) -> Array:
 def stepped(problem: Problem, x: Array, step: Array) -> Array:
     """x + step, projected. Where a model value of zero costs an infinite loss, entries get there only by stages."""
     moved = (x + step).astype(problem.dtype, copy=False)
-    if not problem.nonnegative:
+    if not problem.constraints.nonnegative:
         return moved
-    moved = problem.xp.maximum(moved, _KEPT * problem.loss.nonnegative * x)
+    moved = problem.xp.maximum(moved, _KEPT * problem.objective.has_pole * x)
     return moved * ((moved > _NEGLIGIBLE * largest_free_entry(problem, x)) | (step >= 0))
 
 

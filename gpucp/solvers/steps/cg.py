@@ -52,7 +52,7 @@ def conjugate_gradients(
         del before
         if region:
             region.turn(turn, size)
-        if (step % problem.kernels.sync_interval == 0 or step == max_steps) and size <= goal:
+        if (step % problem.device.sync_interval == 0 or step == max_steps) and size <= goal:
             return solution, True
     return solution, False
 
@@ -61,7 +61,7 @@ def add_multiple(problem: Problem, out: Array, scale: Scalar, vector: Array) -> 
     def add(own: Array, other: Array) -> None:
         own += scale * other
 
-    problem.kernels.by_rows(add, out, vector)
+    problem.device.by_rows(add, out, vector)
 
 
 def plus_diagonal(problem: Problem, image: Array, diagonal: Array, direction: Array) -> Array:
@@ -70,7 +70,7 @@ def plus_diagonal(problem: Problem, image: Array, diagonal: Array, direction: Ar
     def add(own: Array, entries: Array, other: Array) -> None:
         own += entries * other
 
-    problem.kernels.by_rows(add, image := image.astype(np.float64, copy=False), diagonal, direction)
+    problem.device.by_rows(add, image := image.astype(np.float64, copy=False), diagonal, direction)
     return image
 
 

@@ -1,12 +1,8 @@
 """The generalized Gauss-Newton matrix of any loss: Σ max(f″, 0) j jᵀ over all cells."""
 
-from typing import Protocol
-
 import numpy as np
 
 from gpucp.backends.protocols import Array, unstack
-from gpucp.losses import Custom
-from gpucp.objectives.squares_matrix import SquaresMatrix
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.steps.bounds import barrier
 from gpucp.solvers.steps.points import Point
@@ -14,16 +10,10 @@ from gpucp.solvers.steps.points import Point
 _FLAT = 1e-4  # Where a loss is flat or concave, a cell counts as having this share of the typical curvature.
 
 
-class Part(Protocol):
-    def product(self, direction: Array) -> Array: ...
-
-    def diagonal(self) -> Array: ...
-
-
-class Curvature:
+class GaussNewtonMatrix:
     def __init__(self, problem: Problem, point: Point) -> None:
-        self._problem, self._squares = problem, SquaresMatrix(problem, point.x)
-        self._parts = self._make_parts(unstack(point.x, problem.shape))
+        self._problem, self._squares = problem, problem.objective.squares_matrix(point.x)
+        self._parts = problem.objective.curvature(unstack(point.x, problem.shape)) or [self._squares]
         self.barrier = barrier(problem, point)
 
     def product(self, direction: Array) -> Array:
@@ -41,12 +31,3 @@ class Curvature:
         curved = diagonal > 1e-200 * plain
         typical = float(curved.sum() / xp.maximum((plain / xp.where(curved, diagonal, np.inf)).sum(), 1e-290))
         return xp.maximum(diagonal + self.barrier, _FLAT * (typical if 0 < typical < 1e280 else 1) * plain)
-
-    def _make_parts(self, factors: list[Array]) -> list[Part]:
-        problem, loss = self._problem, self._problem.loss
-        if loss.name == "gaussian" or not loss.has_curvature:
-            return [self._squares]
-        parts: list[Part] = [problem.cells.gauss_newton(factors)] if problem.cells else []
-        if not isinstance(loss, Custom):
-            parts.append(problem.kernels.gauss_newton(factors, None if loss.counts else loss))
-        return parts

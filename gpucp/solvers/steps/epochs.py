@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucp.backends.dense.cells import visits_cells
 from gpucp.backends.precision import narrowed
-from gpucp.backends.protocols import Array, unstack
+from gpucp.backends.protocols import Array, Sampling, unstack
 from gpucp.base import InputError, real_number, traced, whole_number
 from gpucp.base.hashing import random_key, random_keys
-from gpucp.solvers.base import Solver, State
-from gpucp.solvers.problem import Problem
+from gpucp.objectives.sampled import default_check_samples
+from gpucp.solvers.base import Solver
+from gpucp.solvers.footprint import Footprint, Sizes
+from gpucp.solvers.problem import Problem, State
 from gpucp.solvers.steps.points import balanced
 
 _LEAST_GAIN = 1e-3  # An epoch that gains a smaller share of the objective is kept, but counts as failed.
@@ -42,6 +45,8 @@ class Stochastic(Solver):
     max_fails: int = 4
     check_samples: int | None = None
 
+    needs = (Sampling,)
+    stores = (EpochState,)
     only_samples = True
 
     def __post_init__(self) -> None:
@@ -64,13 +69,21 @@ class Stochastic(Solver):
     def epoch(self, problem: Problem, state: EpochState, keys: NDArray[Any]) -> tuple[Array, ...]:
         """The new x and memory, after a step for each key."""
 
+    def footprint(self, fit: Sizes) -> Footprint:
+        """With Adam's copies of the factors."""
+        data, wanted = fit.data, self.check_samples or default_check_samples(fit.data.shape)
+        estimates = not data.is_dense and bool(self.check_samples or visits_cells(data, fit.loss))
+        checked = (estimates or data.is_dense) * min(wanted, data.cells) + estimates * min(wanted, data.nnz)
+        on_cpu, on_gpu = fit.on_cpu(12.2, 0.8, 0.92), fit.on_gpu(0.75, 8.75)
+        return Footprint(on_cpu, on_gpu, data.ndim + 2, sweeps=5, operations=8, checked_cells=checked)
+
     def highest_rate(self, x: Array) -> float:
         """Where a step's length is bounded, a wild rate doesn't blow up, and so has to be cut beforehand."""
         return np.inf
 
     def start(self, problem: Problem, state: State) -> EpochState:
         x = balanced(problem, state).astype(np.float64)
-        if problem.nonnegative:
+        if problem.constraints.nonnegative:
             _lift_zeros(problem, x)
         first = EpochState(**_model_fields(problem, x), key=state.key, memory=self.first_memory(problem, x))
         if self.rate is None:
@@ -96,7 +109,7 @@ class Stochastic(Solver):
 
     def _after_failure(self, problem: Problem, state: EpochState, objective: float) -> EpochState:
         """An epoch that blew up says that the rate is too high, not that the model is good, and so isn't counted."""
-        if objective - state.objective > abs(state.objective) + problem.noise_at(state.objective):
+        if objective - state.objective > abs(state.objective) + problem.objective.noise_at(state.objective):
             cut = state.cut * (self.decay if objective < np.inf else min(self.decay, _HARSH_CUT))
             return replace(state, cut=cut, ended="diverged" if cut < _SMALLEST_CUT else None)
         if state.tries:
@@ -109,7 +122,7 @@ class Stochastic(Solver):
 def _model_fields(problem: Problem, x: Array) -> dict[str, Any]:
     weights, factors = problem.xp.ones(x.shape[1], problem.dtype), unstack(narrowed(x, problem.dtype), problem.shape)
     # A sample can miss the rows that have overflowed.
-    objective = problem.objective(weights, factors) if problem.xp.isfinite(x).all() else np.inf
+    objective = problem.objective.value(weights, factors) if problem.xp.isfinite(x).all() else np.inf
     return {"x": x, "weights": weights, "factors": factors, "objective": np.inf if np.isnan(objective) else objective}
 
 
@@ -117,4 +130,4 @@ def _lift_zeros(problem: Problem, x: Array) -> None:
     """Steps are relative to an entry or its row, so a zero could stay one for good. An empty slice's should."""
     for mode, block in enumerate(unstack(x, problem.shape)):
         if mode in problem.free_modes:
-            block[...] = problem.xp.maximum(block, FLOOR_SHARE * x.mean() * problem.occupied_on_device[mode])
+            block[...] = problem.xp.maximum(block, FLOOR_SHARE * x.mean() * problem.objective.occupied(mode))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
-from gpucp.backends.protocols import Array, unstack
+from gpucp.backends.protocols import Array
 from gpucp.base import traced
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.steps.points import Point, evaluate, only_free
@@ -15,7 +15,7 @@ _SHORTENINGS = 8
 
 
 @traced("phase", "line search")
-def search_line(problem: Problem, point: Point, step: Array, ridge: float) -> tuple[Point, float]:
+def search_line(problem: Problem, point: Point, step: Array) -> tuple[Point, float]:
     """The best point along `step`, and the multiple of the step that it took; `point` and 0 if none is lower.
 
     The polynomial holds only until a bound is reached. So a nonnegative step is projected first, and the search runs
@@ -23,39 +23,27 @@ def search_line(problem: Problem, point: Point, step: Array, ridge: float) -> tu
     """
     xp, share = problem.xp, 1.0
     for _ in range(_SHORTENINGS):
-        direction = xp.maximum(share * step, -point.x) if problem.nonnegative else step
+        direction = xp.maximum(share * step, -point.x) if problem.constraints.nonnegative else step
         direction = direction.astype(problem.dtype, copy=False)
         if (slope := float(problem.dot(direction, point.gradient))) < 0:
             break
         share /= 4  # Projection can turn a long step uphill, but not a short one.
     else:
         return point, 0.0
-    changes = line_polynomial(problem, point.x, direction, ridge)
+    changes = line_polynomial(problem, point.x, direction)
     changes[:2] = 0, slope  # These two cancel in the polynomial, and are known better.
     length = _minimiser(changes, _longest(problem, point.x, direction))
     x = point.x + length * direction
-    trial = evaluate(problem, xp.maximum(x, 0) if problem.nonnegative else x, ridge) if length else point
-    lower = trial.merit <= point.merit + problem.noise_at(point.objective)
+    trial = evaluate(problem, problem.constraints.project(xp, x)) if length else point
+    lower = trial.merit <= point.merit + problem.objective.noise_at(point.objective)
     return (trial, length * share) if length and lower else (point, 0.0)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # `_minimiser` takes no step along a direction that is out of range.
-def line_polynomial(problem: Problem, x: Array, direction: Array, ridge: float = 0.0) -> NDArray[np.float64]:
-    """The objective and its penalty at x + τ direction, as coefficients of τ⁰ to τ^(2 × order) on the host."""
-    factors, xp = unstack(x, problem.shape), problem.xp
-    inner = problem.kernels.line_polynomial(factors, direction)  # Algorithm 1
-    # Algorithm 2, with the matrix polynomials multiplied mode by mode and not term by term.
-    terms = xp.ones((1, x.shape[1], x.shape[1]))
-    for factor, block in zip(factors, unstack(direction.astype(np.float64, copy=False), problem.shape), strict=True):
-        cross, lower = block.T @ factor, terms
-        terms = xp.zeros((len(lower) + 2, *cross.shape))
-        for degree, gram in enumerate([problem.gram(factor), cross + cross.T, problem.gram(block)]):
-            terms[degree : degree + len(lower)] += lower * gram
-    total = terms.reshape(len(terms), -1).sum(axis=1) / 2
-    total[: len(inner)] -= inner
-    coefficients = np.array([float(coefficient) for coefficient in total])
-    coefficients[0] += problem.squared_norm / 2
-    if ridge:
+def line_polynomial(problem: Problem, x: Array, direction: Array) -> NDArray[np.float64]:
+    """That of the objective, with the penalty."""
+    coefficients = problem.gaussian.line_polynomial(x, direction)
+    if ridge := problem.constraints.ridge:
         free = only_free(problem, x.copy())
         pairs = (free, free), (2 * free, direction), (direction, direction)
         coefficients[:3] += [ridge / 2 * float(problem.dot(a, b)) for a, b in pairs]
@@ -64,7 +52,7 @@ def line_polynomial(problem: Problem, x: Array, direction: Array, ridge: float =
 
 def _longest(problem: Problem, x: Array, direction: Array) -> float:
     """The multiple of `direction` at which the first entry reaches zero."""
-    if not problem.nonnegative:
+    if not problem.constraints.nonnegative:
         return math.inf
     fastest = float((-direction / problem.xp.where(x > 0, x, 1)).max())
     return 1 / fastest if fastest > 0 else math.inf

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from gpucp.backends.protocols import Array, Kernels
+from gpucp.backends.protocols import Array, Device
 from gpucp.base import traced
 
-_HALS_BLOCK = 16
+HALS_BLOCK = 16
 
 
 @traced("phase", "normal equations")
-def normal_solver(kernels: Kernels, gram: Array) -> Callable[[Array], Array]:
+def normal_solver(device: Device, gram: Array) -> Callable[[Array], Array]:
     """From rows of B to those of the A of least norm. G is singular when the other modes can't tell R columns apart."""
-    xp, dtype, eps = kernels.xp, kernels.dtype, float(np.finfo(kernels.dtype).eps)
+    xp, dtype, eps = device.xp, device.dtype, float(np.finfo(device.dtype).eps)
     # The inverse is many times cheaper than an eigendecomposition, if G is conditioned well enough to use it.
-    if (inverse := kernels.inverse(gram, largest_entry=eps**-0.4)) is not None:
+    if (inverse := device.inverse(gram, largest_entry=eps**-0.4)) is not None:
         narrow = inverse.astype(dtype, copy=False)
         return lambda rhs: rhs @ narrow
     values, vectors = xp.linalg.eigh(gram)
@@ -31,8 +31,8 @@ def improve_nonnegative(xp: Any, gram: Array, rhs: Array, factor: Array) -> Arra
     """One HALS sweep: each column in turn takes its best nonnegative value, given the others."""
     gram, columns = gram.astype(rhs.dtype, copy=False), factor.T.copy()
     # A block's residual comes from one matrix product, so a long factor is read R / 16 times and not R times.
-    for first in range(0, len(gram), _HALS_BLOCK):
-        block = slice(first, first + _HALS_BLOCK)
+    for first in range(0, len(gram), HALS_BLOCK):
+        block = slice(first, first + HALS_BLOCK)
         residuals, coupling = rhs.T[block] - gram[block] @ columns, gram[block, block]
         changes = xp.empty(residuals.shape, residuals.dtype)
         for k, column in enumerate(columns[block]):

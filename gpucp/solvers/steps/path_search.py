@@ -14,7 +14,7 @@ _FARTHEST = 1e3  # Of a step, in units of the largest entry.
 
 
 @traced("phase", "line search")
-def search_path(problem: Problem, point: Point, step: Array, ridge: float = 0.0) -> Point:
+def search_path(problem: Problem, point: Point, step: Array) -> Point:
     """Shorter until the objective falls enough, or else longer while it falls steeply. `point` if nothing is lower."""
     if not 0 < (size := float(problem.xp.abs(step).max())) < math.inf:
         return point
@@ -23,12 +23,12 @@ def search_path(problem: Problem, point: Point, step: Array, ridge: float = 0.0)
     for _ in range(_TRIALS):
         x = stepped(problem, point.x, length * step)
         slope, growing = float(problem.dot(x - point.x, point.gradient)), growing and length < longest
-        if best is point and not abs(slope) > problem.resolution(point.objective):
+        if best is point and not abs(slope) > problem.objective.resolution(point.objective):
             if not growing:
                 break
             length = min(16 * length, longest)  # The step is too short to show, which says nothing of an optimum.
             continue
-        trial = evaluate(problem, x, ridge) if slope < 0 else None
+        trial = evaluate(problem, x) if slope < 0 else None
         if trial and trial.merit < min(point.merit + _SUFFICIENT * slope, best.merit):
             if not (growing and float(problem.dot(x - point.x, trial.gradient)) < _STILL_STEEP * slope):
                 return trial

@@ -18,7 +18,7 @@ class QuadraticModel:
 
     def __init__(self, problem: Problem, centre: Point) -> None:
         self._problem, self.centre = problem, centre
-        self._matrix = problem.kernels.gauss_newton(unstack(centre.x, problem.shape))
+        self._matrix = problem.poisson.gauss_newton(unstack(centre.x, problem.shape))
 
     def forecast(self, step: Array) -> tuple[float, float]:
         """The first-order change in the objective, and the model's whole change."""
@@ -43,7 +43,7 @@ class QuadraticModel:
         for _ in range(_HALVINGS):
             x = xp.maximum(centre.x + length * direction, 0)
             slope, change = self.forecast(x - centre.x)
-            if -slope <= self._problem.noise_at(centre.objective):
+            if -slope <= self._problem.objective.noise_at(centre.objective):
                 break
             if change <= _SUFFICIENT * slope and (point := evaluate(self._problem, x)).objective < centre.objective:
                 return point
@@ -74,5 +74,5 @@ class QuadraticModel:
             total = entries + shifts
             entries[...] = (chosen & (total > 0)) / xp.where(total > 0, total, 1)
 
-        self._problem.kernels.by_rows(invert, diagonal, shift, free)
+        self._problem.device.by_rows(invert, diagonal, shift, free)
         return shift, diagonal

@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucp.backends.protocols import Array, RowProblems
+from gpucp.backends.protocols import Array, RowKernels
 from gpucp.base import real_number, traced, whole_number
 from gpucp.losses import Poisson
-from gpucp.solvers.base import Solver, State
-from gpucp.solvers.problem import Problem
+from gpucp.objectives.poisson import RowLosses
+from gpucp.solvers.base import Solver
+from gpucp.solvers.footprint import Sizes
+from gpucp.solvers.problem import Problem, State
 
 _KKT_TOL = 1e-4
 _SUFFICIENT = 1e-4
 _TRIALS = 4
+_ROW_COPIES = 2.5  # Of a factor, that are held while some of its rows are worked on.
 
 
 class Rows(NamedTuple):
@@ -30,9 +33,8 @@ class Rows(NamedTuple):
     gradients: Array
 
     @staticmethod
-    def at(problems: RowProblems, numbers: Array, points: Array) -> "Rows":
-        log_ratios, phi = problems.evaluate(numbers, points)
-        return Rows(numbers, points, points.sum(axis=1) + log_ratios, 1 - phi)
+    def at(problems: RowLosses, numbers: Array, points: Array) -> "Rows":
+        return Rows(numbers, points, *problems.evaluate(numbers, points))
 
     def take(self, chosen: Array) -> "Rows":
         return Rows(*(array[chosen] for array in self))
@@ -57,6 +59,7 @@ class RowSolver(Solver):
     kkt_tol: float | None = None
 
     losses = (Poisson(),)
+    needs = (RowKernels,)
 
     def __post_init__(self) -> None:
         whole_number("inner", self.inner, 1)
@@ -64,26 +67,26 @@ class RowSolver(Solver):
             real_number("kkt_tol", self.kkt_tol)
 
     @abstractmethod
-    def directions(self, problem: Problem, problems: RowProblems, rows: Rows) -> Directions: ...
+    def directions(self, problem: Problem, problems: RowLosses, rows: Rows) -> Directions: ...
 
     def step(self, problem: Problem, state: State) -> State:
         weights, factors, all_optimal = state.weights, list(state.factors), True
         for mode in problem.free_modes:
             factor = (factors[mode] * weights).astype(np.float64, copy=False)
-            all_optimal &= self._solve(problem, problem.kernels.row_problems(factors, mode), factor)
-            (sums,) = problem.column_sums([factor])
+            all_optimal &= self._solve(problem, problem.poisson.row_losses(factors, mode), factor)
+            sums = problem.device.column_sums(factor)
             weights = sums.astype(problem.dtype)
-            factors[mode] = problem.kernels.normalised(factor.astype(problem.dtype, copy=False), sums, factors[mode])
+            factors[mode] = problem.device.normalised(factor.astype(problem.dtype, copy=False), sums, factors[mode])
         # The best overall scale. Unlike a multiplicative update, these steps don't keep Σ m = Σ x.
-        weights = (sums * (problem.total / sums.sum())).astype(problem.dtype)
-        objective = problem.objective(weights, factors)
+        weights = problem.objective.best_scaled(sums).astype(problem.dtype)
+        objective = problem.objective.value(weights, factors)
         return State(weights=weights, factors=factors, objective=objective, converged="kkt" if all_optimal else None)
 
     @traced("phase", "row problems")
-    def _solve(self, problem: Problem, problems: RowProblems, factor: Array) -> bool:
+    def _solve(self, problem: Problem, problems: RowLosses, factor: Array) -> bool:
         """Improve `factor` in place, and say whether it was optimal as it came."""
         xp, rows = problem.xp, Rows.at(problems, problem.xp.arange(len(factor)), factor)
-        unit, tolerance = (problem.unit, _KKT_TOL) if self.kkt_tol is None else (1, self.kkt_tol)
+        unit, tolerance = (problem.poisson.unit, _KKT_TOL) if self.kkt_tol is None else (1, self.kkt_tol)
         directions = self.directions(problem, problems, rows)
         for steps in range(self.inner):
             violations = xp.abs(xp.minimum(rows.points / unit, rows.gradients)).max(axis=1)
@@ -98,11 +101,19 @@ class RowSolver(Solver):
         return False
 
 
+def rows_on_gpu(fit: Sizes, own: float, wide: float, wide_mode: float, row_numbers: int) -> float:
+    """For a `Footprint`. Empty rows drop out at the first test of them."""
+    lengths = fit.data.occupied_shape
+    empty = 8 * fit.rank * _ROW_COPIES * (max(fit.data.shape) - max(lengths))
+    working = fit.on_gpu(own, wide, wide_mode=wide_mode, row_numbers=row_numbers, lengths=lengths) + empty
+    return max(working, fit.on_gpu(own, wide, wide_mode=_ROW_COPIES + 1))
+
+
 def row_dot(a: Array, b: Array) -> Array:
     return (a * b).sum(axis=1)[:, None]
 
 
-def _search(problem: Problem, problems: RowProblems, rows: Rows, steps: Array) -> tuple[Rows, Array]:
+def _search(problem: Problem, problems: RowLosses, rows: Rows, steps: Array) -> tuple[Rows, Array]:
     """Armijo's search along each row's projected step. Where it fails, a multiplicative update, which can't."""
     xp: Any = problem.xp
     found, lengths = Rows(*(array.copy() for array in rows)), xp.zeros(len(steps))

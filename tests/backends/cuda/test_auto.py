@@ -13,9 +13,9 @@ from gpucp.backends import compilation, devices
 from gpucp.backends.cuda import activation as access
 from gpucp.backends.cuda import kernel_cache
 from gpucp.fitting import choice
+from gpucp.fitting.choice import suits_gpu
 from gpucp.fitting.memory import check as memory
 from gpucp.fitting.memory.gpu import gpu_bytes
-from gpucp.fitting.workload import suits_gpu
 from tests import dense
 from tests.fitting.test_memory import made_up, needs_of
 

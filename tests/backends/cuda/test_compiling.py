@@ -48,6 +48,7 @@ def test_no_warnings_and_no_spills_at_ranks_16_and_48(architecture, capsys):
         (8, 300, "float32", "sm_120"),
     ],
 )
+@pytest.mark.slow_if(lambda order: order > 5)
 def test_other_variants_compile_cleanly(order, rank, precision, architecture):
     compiled = offline.compile_variant(sources.variant_for(order, rank, precision), architecture)
     assert compiled.succeeded and compiled.messages == []

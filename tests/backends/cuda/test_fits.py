@@ -11,9 +11,11 @@ import gpucp
 from gpucp import decompose
 from gpucp.backends.cuda import workspace
 from gpucp.backends.devices import open_kernels
+from gpucp.objectives import exact_objective
 from gpucp.solvers import MU, POPT, Mirror, Search
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.steps.cg import conjugate_gradients
+from gpucp.tensor import SparseData
 from tests import dense
 from tests.backends.cuda.pool import pool_peaks
 
@@ -37,6 +39,7 @@ def test_every_solver_agrees_with_numpy(cupy, method, dtype, tolerance):
     assert result.device == "cuda" and result.objective == pytest.approx(exact.objective, rel=tolerance)
 
 
+@pytest.mark.slow_if(lambda method: method not in ("mu", "als"))
 def test_a_fit_converges_with_fixed_modes_starts_and_a_callback(cupy, method):
     array, seen = dense.planted_counts((6, 5, 4), 2, 300), []
     options = {"init": dense.random_model(array.shape, 2), "fixed_modes": [1], "starts": 2, "seed": 0, **method}
@@ -61,6 +64,7 @@ def test_fixed_factors_that_rule_out_a_nonzero_are_refused(cupy):
         decompose(X, 2, init=start, fixed_modes=[0], device="cuda")
 
 
+@pytest.mark.slow_if(lambda method: method not in ("mu", "als"))
 def test_a_seed_repeats_to_the_last_bit(cupy, method):
     array = dense.random_counts((3, 40, 30), 0.7)
     once, again = (decompose(array, 3, device="cuda", seed=0, max_iter=2, **method) for _ in range(2))
@@ -139,7 +143,7 @@ def test_cg_syncs_at_most_once_in_five_steps(simulated, steps):
     tensor, products = gpucp.as_tensor(X), []
     kernels = open_kernels(tensor, 3, "cuda", np.dtype("float64"), None)
     matrix = kernels.gauss_newton(list(map(kernels.upload, dense.random_factors(X.shape, 3))))
-    problem, diagonal = Problem(tensor, kernels, gpucp.losses.Poisson()), matrix.diagonal()
+    problem, diagonal = Problem(exact_objective(SparseData(tensor), kernels, gpucp.losses.Poisson())), matrix.diagonal()
     simulated.counts.clear()
     conjugate_gradients(
         problem,
@@ -153,7 +157,7 @@ def test_cg_syncs_at_most_once_in_five_steps(simulated, steps):
 
 
 @pytest.mark.parametrize("shape", [(150, 150), (12, 13, 11, 12), (5, 6, 5, 5, 6, 5)])
-@pytest.mark.parametrize("solver", ["als", MU(inner=1), POPT(cg_steps=1)])
+@pytest.mark.parametrize("solver", ["als", pytest.param(MU(inner=1), marks=pytest.mark.slow), POPT(cg_steps=1)])
 def test_device_memory_is_within_its_budget(simulated, shape, solver):
     tensor = gpucp.as_tensor(dense.random_counts(shape, 0.9))
     decompose(np.ones((1,) * len(shape)), 2, device="cuda", max_iter=0)  # The self-checks have tensors of their own.

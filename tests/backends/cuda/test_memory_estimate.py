@@ -6,7 +6,7 @@ import pytest
 import gpucp
 from gpucp import decompose, solvers
 from gpucp.fitting.memory import check as memory
-from gpucp.fitting.memory import gpu as gpu_needs
+from gpucp.fitting.memory import gpu
 from gpucp.solvers.base import SOLVERS
 from tests.backends.cuda.pool import pool_peaks
 from tests.fitting.test_memory import made_up
@@ -16,7 +16,7 @@ FEW = {"epoch_steps": 2}
 
 # Enough iterations to fill L-BFGS's memory, and for a search to reach every stage.
 METHODS = {
-    **{name: {"method": name} for name in ("als", "mu", "svdrop", "popt", "pdnr", "pqnr", "dgn", "ggn")},
+    **{name: {"method": name} for name in SOLVERS},
     **{f"{name}+": {"method": name, "nonnegative": True} for name in ("als", "dgn")},
     "qnr": {"method": "qnr", "max_iter": 10},
     "qnr+": {"method": "qnr", "max_iter": 10, "nonnegative": True},
@@ -44,13 +44,9 @@ def ratio(cupy, monkeypatch):
         small = np.arange(1, 1 + 2**data.ndim).reshape((2,) * data.ndim)
         decompose(small, rank, **options | {"max_iter": min(options["max_iter"], 20), "tol": 0})
         peak = pool_peaks(lambda: decompose(data, rank, **options)).used
-        return peak / gpu_needs.gpu_bytes(estimates[-1]).total
+        return peak / gpu.gpu_bytes(estimates[-1]).total
 
     return measure
-
-
-def test_every_method_is_measured():
-    assert set(gpu_needs._COPIES) == set(SOLVERS) - {"hybrid"} and set(SOLVERS) <= set(METHODS)
 
 
 @pytest.mark.parametrize("name", METHODS)
