@@ -14,8 +14,7 @@ from gpucp.fitting.result import Result
 from gpucp.io.events.building import from_events
 from gpucp.io.events.modes import Mode
 from gpucp.io.events.summary import event_summary
-from gpucp.io.model_files import load_model
-from gpucp.io.tensor_files import read_tensor, write_tensor
+from gpucp.io.files import load_model, read_tensor, write_tensor
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor, as_tensor
 

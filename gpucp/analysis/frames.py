@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gpucp.analysis.alignment import Placed
 from gpucp.base.labels import label_text
-from gpucp.io.columns import distinct_names
+from gpucp.io.events.names import distinct_names
 
 _DTYPES: dict[frozenset[type], Any] = {
     frozenset([bool]): pl.Boolean,

@@ -9,8 +9,8 @@ from gpucp.base import InputError
 from gpucp.io.archive import archive_kind
 from gpucp.io.events.options import Dialect
 from gpucp.io.events.recipe import Recipe, recipe_like
+from gpucp.io.files import read_tensor
 from gpucp.io.paths import as_path, format_suffix
-from gpucp.io.tensor_files import read_tensor
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor, as_tensor
 

@@ -4,14 +4,13 @@ from importlib import import_module
 from typing import Any
 
 MODULES = {
-    "save_model": "gpucp.io.model_files",
-    "write_ktensor": "gpucp.io.text_writers",
-    "write_factor_table": "gpucp.io.factor_table",
-    "plot": "gpucp.report.figure",
-    "model_html": "gpucp.report.notebook",
-    "tensor_html": "gpucp.report.notebook",
-    "comparison_text": "gpucp.analysis.comparison.showing",
-    "comparison_html": "gpucp.analysis.comparison.showing",
+    "save_model": "gpucp.io.files",
+    "write_ktensor": "gpucp.io.formats.text_writers",
+    "write_factor_table": "gpucp.io.spreadsheet",
+    "plot": "gpucp.report.figures",
+    "plot_ranks": "gpucp.report.figures",
+    "model_html": "gpucp.report.html",
+    "tensor_html": "gpucp.report.html",
 }
 
 

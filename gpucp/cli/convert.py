@@ -7,7 +7,7 @@ from gpucp.base import printable, shape_text
 from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import print_json
 from gpucp.cli.saving import check_output, is_same_file
-from gpucp.io.any_file import read_tensor_or_model
+from gpucp.io.files import read_tensor_or_model
 from gpucp.io.paths import as_path, check_writable, format_suffix
 
 SUMMARY = "Write a tensor file or a model file in another format."

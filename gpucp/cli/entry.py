@@ -9,8 +9,7 @@ from typing import Any, NoReturn
 
 import gpucp
 from gpucp.base import InputError
-from gpucp.cli.output import REPORTED, complain, failure
-from gpucp.cli.streams import checked_stdout
+from gpucp.cli.output import REPORTED, checked_stdout, complain, failure
 
 _BROKEN_PIPE = 141
 _COMMANDS = ("demo", "build", "info", "convert", "fit", "report", "rank", "compare", "backtrack", "score", "doctor")

@@ -15,7 +15,7 @@ from gpucp.cli.saving import check_output, is_same_file, saving
 from gpucp.fitting.checks import METHODS
 from gpucp.fitting.decompose import MAX_ITER, TOL
 from gpucp.fitting.spreading import SPREADS, split
-from gpucp.io.partition import check_shared
+from gpucp.io.formats.partition import check_shared
 from gpucp.io.paths import PathLike, as_path, format_suffix
 from gpucp.io.request import Request
 from gpucp.losses import COMPILED

@@ -14,8 +14,8 @@ from gpucp.cli.estimate import memory_facts, memory_text
 from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import print_json
 from gpucp.fitting.checkpoint.file import checkpoint_facts
-from gpucp.io.any_file import read_tensor_or_model
 from gpucp.io.archive import archive_kind
+from gpucp.io.files import read_tensor_or_model
 from gpucp.io.paths import as_path
 from gpucp.tensor.sparse import empty_slices, holds_counts
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gpucp.base import InputError
-from gpucp.io.kinds import file_kind
+from gpucp.io.file_kinds import file_kind
 from gpucp.io.paths import PathLike, as_path, check_writable, format_suffix
 
 _SUFFIXES = {

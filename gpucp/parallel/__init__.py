@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from gpucp.base import InputError
-from gpucp.parallel.single import Processes
+from gpucp.parallel.processes import Processes
 
 __all__ = ["Processes", "joined", "world"]
 

@@ -21,8 +21,8 @@ from numpy.typing import NDArray
 
 from gpucp.base import InputError, OutOfMemory, traced
 from gpucp.base.errors import ProcessError
+from gpucp.parallel.processes import Processes, Value
 from gpucp.parallel.signals import handling
-from gpucp.parallel.single import Processes, Value
 
 MOST_ENTRIES = 2**26  # Of one message. Most MPI libraries count in 32 bits, and a reduction needs a buffer as large.
 _POLLING_SECONDS, _NAP = 0.01, 2e-4  # A longer wait leaves the core to those that work.

@@ -2,19 +2,22 @@
 
 import base64
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 from gpucp.base import InputError
-from gpucp.io.kinds import file_kind
+from gpucp.io.file_kinds import file_kind
 from gpucp.io.paths import PathLike, as_path, check_writable, writing
 from gpucp.model import CPModel
 from gpucp.report import overview
-from gpucp.report.drawing import convergence
-from gpucp.report.rendering import render, template_text
-from gpucp.report.search import script_data
-from gpucp.report.subject import checked_subject
-from gpucp.report.view import View
+from gpucp.report.html import render, template_text
+from gpucp.report.panels import BARS, Panel
+from gpucp.report.svg import convergence
+from gpucp.report.view import Component, View, checked_subject
 from gpucp.tensor import SparseTensor, as_tensor
+
+_SEARCH_BYTES = 4_000_000  # For all panels together. Every label of every component could take gigabytes.
+_BYTES_PER_ENTRY = 15
 
 
 def write_report(model: CPModel, path: PathLike, *, tensor: Any = None) -> None:
@@ -52,3 +55,32 @@ def _page(view: View, tensor: SparseTensor | None) -> str:
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
+
+
+def script_data(view: View, components: Sequence[Component]) -> dict[str, Any]:
+    """What the page's script knows: the labels that can be searched for, and the names of the columns.
+
+    A component's entries in a mode are a flat list of pairs: a place in the mode's `labels`, and a value.
+    """
+    allowance = _SEARCH_BYTES // (len(components) * len(view.axes))
+    known: list[dict[str, int]] = [{} for _ in view.axes]
+    entries = {
+        component.number: [_entries(panel, known[mode], allowance) for mode, panel in enumerate(component.panels)]
+        for component in components
+    }
+    modes = [
+        {"name": axis.name, "labels": list(labels), "columns": axis.columns.names if axis.columns else []}
+        for axis, labels in zip(view.axes, known, strict=True)
+    ]
+    return {"shares": view.shares, "modes": modes, "entries": entries}
+
+
+def _entries(panel: Panel, known: dict[str, int], allowance: int) -> list[float]:
+    pairs: list[float] = []
+    for row, value in zip(panel.rows.tolist(), panel.values.tolist(), strict=True):
+        text = panel.axis.text(row)
+        allowance -= _BYTES_PER_ENTRY + (0 if text in known else len(text.encode()) + 3)
+        if allowance < 0 and len(pairs) >= 2 * BARS:  # What the page shows can always be found.
+            break
+        pairs += known.setdefault(text, len(known)), float(f"{value:.3g}")
+    return pairs

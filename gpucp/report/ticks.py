@@ -4,7 +4,7 @@ import datetime as dt
 import math
 from collections.abc import Sequence
 
-from gpucp.report.kinds import DAY, moment_at, seconds_of
+from gpucp.report.mode_kinds import DAY, moment_at, seconds_of
 
 Ticks = list[tuple[float, str]]
 

@@ -18,7 +18,7 @@ import scipy.io
 import gpucp
 from gpucp.cli import main
 from gpucp.io import drafts
-from gpucp.io.kinds import file_kind
+from gpucp.io.file_kinds import file_kind
 from tests import dense
 
 ARRAY = dense.random_counts((3, 4, 2))

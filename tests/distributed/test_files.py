@@ -12,7 +12,7 @@ import pytest
 import gpucp
 from gpucp import InputError, SparseTensor, read_tensor
 from gpucp.cli import main
-from gpucp.io import frostt, text
+from gpucp.io.formats import frostt, text
 from tests import dense
 from tests.mpi import finished, on_processes
 

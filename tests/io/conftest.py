@@ -1,7 +1,7 @@
 import pytest
 
 from gpucp import read_tensor
-from gpucp.io import text
+from gpucp.io.formats import text
 
 
 @pytest.fixture(params=[text.PIECE_CHARACTERS, 7], ids=["whole", "in pieces"])

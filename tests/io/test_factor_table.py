@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpucp import CPModel, InputError
-from gpucp.io import factor_table
+from gpucp.io import spreadsheet
 from tests import dense
 
 
@@ -18,7 +18,7 @@ def rows(path, delimiter=","):
 
 
 def test_the_table_holds_every_label_and_every_bit(tmp_path, monkeypatch):
-    monkeypatch.setattr(factor_table, "_ROWS_PER_WRITE", 3)
+    monkeypatch.setattr(spreadsheet, "_ROWS_PER_WRITE", 3)
     labels = [["007", 'Zoë, "Z"\nx', "a-b"], [-5, None, dt.datetime(2021, 3, 4, 5, 6), (-1.5, dt.date(2021, 3, 4))]]
     model = CPModel([3, -1 / 3], dense.random_factors((3, 4), 2), labels=labels, mode_names=["who", "when"])
     model.to_csv(path := tmp_path / "m.csv")

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpucp import InputError, SparseTensor, read_tensor, write_tensor
-from gpucp.io import text
+from gpucp.io.formats import text
 from tests.io.helpers import entries
 
 PLAIN = "1 1 2 1.5\n2 3 1 -4\n1 2 2 7\n"

@@ -165,7 +165,7 @@ def test_indices_under_unknown_names_are_pointed_out(read):
 def test_the_extra_for_version_7_3_is_named(read, monkeypatch):
     content = mat73({"X": ARRAY})
     monkeypatch.setitem(sys.modules, "h5py", None)
-    monkeypatch.delitem(sys.modules, "gpucp.io.matlab_hdf5", raising=False)
+    monkeypatch.delitem(sys.modules, "gpucp.io.formats.matlab_hdf5", raising=False)
     with pytest.raises(InputError, match=r"pip install 'gpucp\[matlab\]'"):
         read(content)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpucp import InputError, load_model, read_tensor
-from gpucp.io.any_file import read_tensor_or_model
+from gpucp.io.files import read_tensor_or_model
 from tests import dense
 from tests.io.helpers import assert_same_model, entries
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from gpucp import CPModel, InputError, SparseTensor, as_tensor, load_model, read_tensor, write_tensor
-from gpucp.io.any_file import read_tensor_or_model
+from gpucp.io.files import read_tensor_or_model
 from tests import dense
 from tests.io.helpers import assert_same_model, entries
 

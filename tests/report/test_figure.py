@@ -73,7 +73,7 @@ def test_a_result_and_a_model_in_a_notebook():
 def test_a_notebook_gets_little_of_a_large_model(monkeypatch):
     model = gpucp.CPModel(np.ones(30), [np.ones((2, 30))] * 2)
     assert len(parsed(model._repr_html_()).find(".//tbody")) == 10
-    monkeypatch.setattr("gpucp.report.notebook._MOST_ENTRIES", 100)
+    monkeypatch.setattr("gpucp.report.html._MOST_ENTRIES", 100)
     assert model._repr_html_() is None
 
 

@@ -1,4 +1,4 @@
-"""`backtrack`."""
+"""`backtrack`: the cells or rows for which a component is responsible."""
 
 import warnings
 from collections.abc import Mapping
@@ -6,11 +6,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpucp.analysis import inputs
 from gpucp.analysis.alignment import UNSEEN, place
 from gpucp.analysis.anomalies.diagnostics import counted
-from gpucp.analysis.attribution.responsibilities import component_shares
 from gpucp.analysis.printing import short
 from gpucp.base import InputError, printable, real_number, whole_number
 from gpucp.model import CPModel
@@ -88,7 +88,7 @@ def _cells(tensor: SparseTensor, model: CPModel, component: int, least: float) -
 def _rows(
     source: Any, model: CPModel, component: int, least: float, options: Mapping[str, Any]
 ) -> tuple["pl.DataFrame", dict[str, Any]]:
-    from gpucp.io.events.picking import pick_rows  # Polars is slow to import.
+    from gpucp.io.events.source_rows import pick_rows  # Polars is slow to import.
 
     recipe, dialect = inputs.recipe_and_dialect(model, options)
     picked = pick_rows(source, recipe, dialect, model, partial(component_shares, model, component), least)
@@ -104,3 +104,12 @@ def _facts(unit: str, searched: int, within: float, total: float, unseen: Mappin
     ]
     coverage = float(within / total) if total else None
     return {"unit": unit, "searched": searched, "coverage": coverage, "cautions": cautions}
+
+
+def component_shares(model: CPModel, component: int, cells: NDArray[Any]) -> NDArray[np.float64]:
+    """|its term| / Σ |term| at each cell, and 0 where all vanish. Terms that cancel can't push it past 1."""
+    shares = np.zeros(len(cells))
+    for part, terms in model._terms(cells):
+        total = np.abs(terms, out=terms).sum(axis=1)
+        np.divide(terms[:, component], total, out=shares[part], where=total > 0)
+    return shares

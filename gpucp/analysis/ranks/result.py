@@ -1,10 +1,11 @@
 """What `choose_rank` gives back, and how it reads."""
 
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from gpucp.analysis import printing
 from gpucp.analysis.ranks.rules import Row
+from gpucp.base import hooks
 
 if TYPE_CHECKING:
     import polars as pl
@@ -36,9 +37,7 @@ class RankChoice:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the held-out likelihood, the objective and the stability against the rank."""
-        from gpucp.analysis.ranks.plotting import figure  # Matplotlib is slow to import.
-
-        return figure(self._rows, self.best, self._loss)
+        return cast("Figure", hooks.plot_ranks(self._rows, self.best, self._loss))
 
     def __repr__(self) -> str:
         opening = "\n".join(map(printing.paragraph, self._opening()))

@@ -11,6 +11,7 @@ import polars as pl
 from gpucp.base import InputError
 from gpucp.base.forks import fork_safe
 from gpucp.base.labels import label_text
+from gpucp.io.events.aggregation import Filter, Tally
 from gpucp.io.events.axes import UNSEEN, Axis, KnownAxis, own_axis, spelled_like
 from gpucp.io.events.cells import Array, Cells, gathered
 from gpucp.io.events.conditions import Condition
@@ -19,11 +20,10 @@ from gpucp.io.events.expressions import Expression
 from gpucp.io.events.keys import Keyer
 from gpucp.io.events.modes import mode_names
 from gpucp.io.events.options import Dialect
+from gpucp.io.events.outliers import stray_dates
 from gpucp.io.events.recipe import Labelled, Recipe
 from gpucp.io.events.sources import Source, find_sources
-from gpucp.io.events.strays import stray_dates
 from gpucp.io.events.summary import losses
-from gpucp.io.events.tally import Filter, Tally
 from gpucp.io.events.values import Reading
 from gpucp.tensor import SparseTensor
 

@@ -12,8 +12,7 @@ from gpucp.base.labels import label_key
 from gpucp.base.periods import Periods
 from gpucp.io.events.bins import Keys
 from gpucp.io.events.cells import packed, ranked
-from gpucp.io.events.keys import MISSING, AnyKeyer, too_many_labels
-from gpucp.io.events.limits import LONGEST_MODE
+from gpucp.io.events.keys import LONGEST_MODE, MISSING, AnyKeyer, too_many_labels
 from gpucp.io.events.plain_labels import loosely
 
 UNSEEN = -1

@@ -13,10 +13,10 @@ import numpy as np
 
 from gpucp.base import InputError
 from gpucp.io.events.batches import Origin, Request
-from gpucp.io.events.limits import LONGEST_LINE
 from gpucp.io.events.options import option
 
 BLOCK_BYTES = 2**23
+LONGEST_LINE = 2**20  # Bytes. More is refused before it can take the machine's memory.
 
 _PADDING = b"\0" * 8  # No text in UTF-16 or UTF-32 has so many.
 _MARKS = {

@@ -13,7 +13,7 @@ from gpucp.io.events.names import positions
 from gpucp.io.events.options import option
 from gpucp.io.events.quotes import BLANKS, Judge, splitter
 from gpucp.io.events.records import Layout, Records, measured, parsed, quoted_records, single_spaced
-from gpucp.io.events.sifting import Sieve
+from gpucp.io.events.row_classification import Sieve
 from gpucp.io.events.sniffing import find_header
 
 _FIELDS = re.compile(rb"\n#Fields:.*")  # W3C logs declare them anew at each restart, and perhaps differently.

@@ -11,11 +11,11 @@ from gpucp.base import InputError
 from gpucp.io.events.addresses import address_order, subnets
 from gpucp.io.events.batches import Column, Origin
 from gpucp.io.events.bins import Cycle, Keys, NumberBin, Period, Plain, Subnet, TimeBin, parsed_bin
-from gpucp.io.events.limits import LONGEST_MODE
 from gpucp.io.events.modes import Mode
 from gpucp.io.events.plain_labels import labels_like, own_labels, text_order
 from gpucp.io.events.values import Reading, as_text, trimmed
 
+LONGEST_MODE = 10_000_000  # Labels. More are refused before they can take the machine's memory.
 MISSING = np.iinfo(np.int64).max  # The key of a missing value that is kept. It sorts last.
 
 

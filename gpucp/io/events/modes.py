@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpucp.base import InputError
-from gpucp.io.events.limits import MOST_MODES
 
+MOST_MODES = 16
 _PART = re.compile(r'\s*(?:"(?P<quoted>(?:[^"]|"")+)"\s*|(?P<plain>[^:+]+))(?::(?P<bin>[^:+]+))?(?:\+(?!$)|$)')
 QUOTING_HINT = "A column whose name holds ':' or '+' goes in double quotes, or in gpucp.Mode(column, bin)."
 

@@ -1,4 +1,4 @@
-"""Finding the columns that a user names among those that a table has."""
+"""Column names: finding those that a user gives among a table's, and making a frame's distinct."""
 
 import difflib
 import re
@@ -79,3 +79,20 @@ def shown(value: object) -> str:
     """A value for a message: quoted, with control characters spelled out, and not too long."""
     text = str(value)
     return repr(text if len(text) <= 60 else f"{text[:60]}...")
+
+
+def distinct_names(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
+    """
+    >>> distinct_names(["a", "share", "a", ""], taken=["share"])
+    ['a', 'share (2)', 'a (2)', 'column 4']
+    """
+    used, distinct = set(taken), []
+    for position, given in enumerate(names, 1):
+        name = stem = given.encode(errors="backslashreplace").decode() or f"column {position}"
+        number = 1
+        while name in used:
+            number += 1
+            name = f"{stem} ({number})"
+        used.add(name)
+        distinct.append(name)
+    return distinct

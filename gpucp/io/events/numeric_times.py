@@ -5,7 +5,7 @@ import polars as pl
 from gpucp.base import InputError
 from gpucp.io.events.batches import Column
 from gpucp.io.events.options import option
-from gpucp.io.events.strptime import LATEST, parsed
+from gpucp.io.events.time_formats import LATEST, parsed
 from gpucp.io.events.zones import Clock
 
 DAY = 86_400 * 10**6

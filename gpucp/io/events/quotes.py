@@ -9,8 +9,7 @@ from functools import cache
 
 from gpucp.base import InputError
 from gpucp.io.events.batches import Origin
-from gpucp.io.events.blocks import Block
-from gpucp.io.events.limits import LONGEST_LINE
+from gpucp.io.events.blocks import LONGEST_LINE, Block
 from gpucp.io.events.options import option
 
 BLANKS = " \t"  # As a separator: any run of spaces and tabs.

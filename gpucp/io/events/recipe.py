@@ -10,9 +10,8 @@ from gpucp.base.labels import Labels
 from gpucp.io.archive import archive_kind
 from gpucp.io.events.modes import Mode, Parts, mode_names, parsed_modes
 from gpucp.io.events.options import MISSING, REDUCTIONS, check_choice
-from gpucp.io.model_files import load_model
+from gpucp.io.files import load_model, read_tensor
 from gpucp.io.paths import as_path
-from gpucp.io.tensor_files import read_tensor
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
 

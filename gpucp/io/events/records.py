@@ -14,8 +14,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from gpucp.io.events.batches import Batch, Origin, WholeRows
-from gpucp.io.events.blocks import Block, line_count
-from gpucp.io.events.limits import LONGEST_LINE
+from gpucp.io.events.blocks import LONGEST_LINE, Block, line_count
 from gpucp.io.events.quotes import BLANKS, Judge, standardized
 
 _FEED, _QUOTE, _SPACE, _TAB = b'\n" \t'

@@ -7,16 +7,18 @@ from dataclasses import replace
 from functools import cached_property
 
 from gpucp.io.events.batches import Request
-from gpucp.io.events.comments import MARKERS, comment_style, without_marker
 from gpucp.io.events.headers import (
     DIGIT,
     FREE_TEXT,
+    MARKERS,
     RULE,
     SPACED_TIME,
     TIME_NAME,
     Header,
+    comment_style,
     end_in_messages,
     have_row_names,
+    without_marker,
 )
 from gpucp.io.events.names import bare, with_parts
 from gpucp.io.events.quotes import BLANKS, splitter

@@ -21,8 +21,7 @@ from gpucp.io.events.batches import Batch, Origin, Request, first_line
 from gpucp.io.events.blocks import Block, blocks, utf8_chunks
 from gpucp.io.events.delimited import delimited_batches
 from gpucp.io.events.frames import is_table, rereadable, table_batches
-from gpucp.io.events.json_arrays import is_json_array, object_lines
-from gpucp.io.events.json_lines import JsonReader, is_json
+from gpucp.io.events.json_files import JsonReader, is_json, is_json_array, object_lines
 from gpucp.io.events.names import joined_parts
 from gpucp.io.events.values import as_text, trimmed
 from gpucp.io.events.workbooks import is_workbook, workbook_batches

@@ -10,8 +10,7 @@ from gpucp.io.events.conventions import Convention
 from gpucp.io.events.numbers import tidied
 from gpucp.io.events.numeric_times import NumericTimes, as_numbers
 from gpucp.io.events.options import Dialect, option
-from gpucp.io.events.strptime import EARLIEST, LATEST, GivenFormat, parsed
-from gpucp.io.events.time_formats import TimeFormat, time_format
+from gpucp.io.events.time_formats import EARLIEST, LATEST, GivenFormat, TimeFormat, parsed, time_format
 from gpucp.io.events.years import LEAP_YEAR, GivenYear, ShortYears, ambiguous_year, with_year
 from gpucp.io.events.zones import Clock
 

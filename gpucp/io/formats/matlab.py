@@ -13,11 +13,11 @@ import scipy.io
 
 from gpucp.base import InputError
 from gpucp.io.archive import DAMAGE
-from gpucp.io.matlab_elements import checked_files
+from gpucp.io.formats.matlab_elements import checked_files
+from gpucp.io.formats.variables import Fields, from_variables, wanted
 from gpucp.io.messages import damaged
 from gpucp.io.paths import reading
 from gpucp.io.request import Request
-from gpucp.io.variables import Fields, from_variables, wanted
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
 
@@ -65,7 +65,7 @@ def _with_dictionaries(value: Any) -> Any:
 
 def _hdf5_variables(request: Request, plain: Path) -> Fields:
     try:
-        from gpucp.io.matlab_hdf5 import hdf5_variables
+        from gpucp.io.formats.matlab_hdf5 import hdf5_variables
     except ImportError as error:
         raise InputError(
             f"{request.path}: MATLAB's version 7.3 needs h5py ({error}). Install the extra with "

@@ -12,8 +12,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from gpucp.base import InputError
-from gpucp.io.assembly import Entries
-from gpucp.io.lines import COMMENT, PADDING, Piece
+from gpucp.io.formats.assembly import Entries
+from gpucp.io.formats.lines import COMMENT, PADDING, Piece
 from gpucp.io.messages import counted, quoted
 
 _EXACT_IN_FLOAT = 2**53

@@ -1,24 +1,36 @@
-"""The report's panels as a Matplotlib figure. Only `CPModel.plot` imports this, since Matplotlib is slow to load."""
+"""Matplotlib figures of a model and of a choice of rank. It loads only for a plot, since Matplotlib is slow to."""
 
+import io
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpucp.analysis.figures import BLUE, GREY, ORANGE, PALE_BLUE, PALE_ORANGE, RULE, LoneFigure
 from gpucp.analysis.printing import clipped
+from gpucp.analysis.ranks.rules import STABLE, Row
 from gpucp.base import InputError, whole_number
 from gpucp.model import CPModel
 from gpucp.report.panels import BARS, Panel
-from gpucp.report.subject import checked_subject
-from gpucp.report.view import Component, View
+from gpucp.report.view import Component, View, checked_subject
 
+BLUE, PALE_BLUE, ORANGE, PALE_ORANGE = "#2f6db5", "#cfe0f5", "#c8601a", "#f8dcc4"
+GREY, RULE = "#5c6673", "#c9ced6"
 _MOST_BY_DEFAULT = 10
 # In inches. Sizes are fixed and labels are cut to them, so that no label can squeeze a panel.
 _PANEL, _WIDE_PANEL, _PANEL_HEIGHT, _GAP, _ABOVE, _BELOW, _MARGIN = 2.1, 3.8, 1.35, 0.6, 0.58, 0.5, 0.2
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_LINE = {"color": BLUE, "marker": "o", "markersize": 4}
+_MOST_TICKS = 10
+
+
+class LoneFigure(Figure):
+    """It is kept out of pyplot, which would hold it for ever, look for a display, and show it twice in a notebook."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
 
 
 def plot(model: CPModel, components: int | Iterable[int] | None) -> Figure:
@@ -114,3 +126,44 @@ def _width(character: str) -> float:
     if unicodedata.east_asian_width(character) in "WF":
         return 2
     return 1.6 if character in "MWmw@%…" else 1.15 if character.isupper() else 1
+
+
+def plot_ranks(rows: Sequence[Row], best: int, loss: str) -> Figure:
+    held_out, ranks = rows[0].held_out is not None, [row.rank for row in rows]
+    figure = LoneFigure(figsize=(3.7 * (2 + held_out), 3.3), layout="constrained")
+    panels = figure.subplots(1, 2 + held_out)
+    if held_out:
+        panels[0].errorbar(ranks, [row.held_out for row in rows], [row.held_out_error for row in rows], **_LINE)
+        panels[0].set(title="Held-out likelihood", ylabel="gain over rank 1, per event")
+    _draw_objective(panels[-2], rows, loss)
+    _draw_stability(panels[-1], rows)
+    for panel in panels:
+        _rank_axis(panel, ranks, best)
+    panels[-1].legend(loc="lower left", fontsize="small")
+    return figure
+
+
+def _draw_objective(panel: Any, rows: Sequence[Row], loss: str) -> None:
+    objectives = [row.objective for row in rows]
+    panel.plot([row.rank for row in rows], objectives, **_LINE)
+    panel.set(title="Error", ylabel=f"objective ({loss})")
+    if 0 < 10 * min(objectives) < max(objectives):
+        panel.set_yscale("log")
+
+
+def _draw_stability(panel: Any, rows: Sequence[Row]) -> None:
+    scores = [row.stability for row in rows]
+    panel.plot([row.rank for row in rows], scores, **_LINE)
+    panel.axhline(STABLE, color=GREY, linestyle=":", linewidth=1, label=f"similar from {STABLE}")
+    panel.set(title="Stability", ylabel="match score between starts", ylim=(min(0, *scores), 1.04))
+
+
+def _rank_axis(panel: Any, ranks: Sequence[int], best: int) -> None:
+    panel.axvline(best, color=ORANGE, linestyle="--", linewidth=1, zorder=1, label=f"recommended: {best}")
+    if ranks[-1] - ranks[-2] >= 4 * (ranks[1] - ranks[0]):  # Ranks that double would crowd at the left.
+        panel.set_xscale("log")
+    ticks = ranks[:: -(-len(ranks) // _MOST_TICKS)]
+    panel.set_xticks(ticks, list(map(str, ticks)))
+    panel.set_xticks([], minor=True)
+    panel.set_xlabel("rank")
+    panel.spines[["top", "right"]].set_visible(False)

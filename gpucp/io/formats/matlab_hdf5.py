@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 import scipy.sparse
 
+from gpucp.io.formats.variables import Fields, wanted
 from gpucp.io.request import Request
-from gpucp.io.variables import Fields, wanted
 
 _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 

@@ -11,16 +11,16 @@ import polars as pl
 
 from gpucp.base import printable, warn
 from gpucp.base.forks import require_polars
-from gpucp.io.columns import distinct_names
+from gpucp.io.events.aggregation import Tally
 from gpucp.io.events.assembly import settled
 from gpucp.io.events.axes import UNSEEN, KnownAxis
 from gpucp.io.events.batches import Batch
 from gpucp.io.events.cells import Array, Cells
+from gpucp.io.events.names import distinct_names
 from gpucp.io.events.options import Dialect
 from gpucp.io.events.recipe import Labelled, Recipe
 from gpucp.io.events.sources import Source
 from gpucp.io.events.summary import doubts
-from gpucp.io.events.tally import Tally
 from gpucp.io.events.values import Reading
 
 _OWN_COLUMNS = {"source": pl.String, "line": pl.Int64, "share": pl.Float64}

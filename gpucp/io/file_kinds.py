@@ -7,7 +7,7 @@ from pathlib import Path
 from gpucp.base import InputError
 from gpucp.io.archive import archive_kind
 from gpucp.io.compression import unpacked
-from gpucp.io.foreign import binary_format
+from gpucp.io.formats.detection import binary_format
 from gpucp.io.paths import reading
 
 _START_BYTES = 2**14

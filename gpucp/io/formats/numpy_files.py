@@ -1,4 +1,4 @@
-"""An `.npz` of another program: arrays from `numpy.savez`, or a sparse array of SciPy or pydata `sparse`."""
+"""NumPy's `.npy`, and another program's `.npz`: arrays from `numpy.savez`, or a sparse array of SciPy or `sparse`."""
 
 from pathlib import Path
 from typing import Any
@@ -7,15 +7,33 @@ import numpy as np
 
 from gpucp.base import InputError
 from gpucp.io.archive import DAMAGE, is_ours
+from gpucp.io.formats.assembly import from_array
+from gpucp.io.formats.variables import Fields, from_variables, wanted
 from gpucp.io.messages import damaged, naming, quoted
 from gpucp.io.request import Request
-from gpucp.io.variables import Fields, from_variables, wanted
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
 
 _SCIPY_FORMATS = ("csr", "csc", "bsr", "dia", "coo")
 _INDEX_NAMES = ("subs", "indices", "coords", "coordinates", "idx", "inds")
 _VALUE_NAMES = ("vals", "values", "data", "counts", "count")
+
+
+def read_npy(request: Request, plain: Path) -> SparseTensor:
+    request.check_kind("tensor")
+    request.check_no_variable()
+    path = request.path
+    try:
+        # Mapped, the zeros take no memory, and neither does a header that claims more than the file has.
+        with np.errstate(over="ignore"):
+            array = np.lib.format.open_memmap(plain, mode="r")
+    except (*DAMAGE, OverflowError) as error:
+        if "Python objects" in str(error):
+            raise InputError(f"{path}: this array holds pickled Python objects, which are never loaded.") from None
+        raise InputError(damaged(path, "NumPy", error)) from None
+    if spare := plain.stat().st_size - array.offset - array.nbytes:
+        raise InputError(f"{path}: {spare:,} bytes follow the array of shape {array.shape} that the header declares.")
+    return from_array(request, array)
 
 
 def read_npz(request: Request, plain: Path) -> SparseTensor | CPModel:

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.base import InputError
-from gpucp.io.lines import Lines, Piece
+from gpucp.io.formats.lines import Lines, Piece
+from gpucp.io.formats.text import is_plain, pieces_between
 from gpucp.io.paths import reading
 from gpucp.io.request import Request
-from gpucp.io.text import is_plain, pieces_between
 from gpucp.parallel import Processes
 from gpucp.tensor import SparseTensor
 from gpucp.tensor.sparse import adopted

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from gpucp.base import InputError, warn
-from gpucp.io.lines import Line, Lines, Piece
+from gpucp.io.formats.lines import Line, Lines, Piece
 from gpucp.io.messages import quoted
 
 _LINES_TO_LOOK_AT = 5  # Past a header of sizes or names.

@@ -9,12 +9,11 @@ from typing import cast
 from gpucp.base import InputError
 from gpucp.base.forks import in_fresh_interpreter, polars_is_lost, require_polars
 from gpucp.io.compression import on_disk, unpacked
-from gpucp.io.lines import MATRIX_MARKET, Lines
-from gpucp.io.npy import read_npy
-from gpucp.io.partition import own_part
+from gpucp.io.formats.lines import MATRIX_MARKET, Lines
+from gpucp.io.formats.partition import own_part
+from gpucp.io.formats.text import pieces
 from gpucp.io.paths import reading
 from gpucp.io.request import Request
-from gpucp.io.text import pieces
 from gpucp.model import CPModel
 from gpucp.parallel import Processes
 from gpucp.tensor import SparseTensor
@@ -54,13 +53,11 @@ def binary_format(start: bytes) -> str | None:
 
 
 def _read_binary(request: Request, plain: Path, binary: str) -> Content:
-    if binary == "npy":
-        return read_npy(request, plain)
-    if binary == "npz":
-        from gpucp.io.npz import read_npz
+    if binary in ("npy", "npz"):
+        from gpucp.io.formats.numpy_files import read_npy, read_npz
 
-        return read_npz(request, plain)
-    from gpucp.io.matlab import read_matlab  # SciPy is slow to import.
+        return (read_npy if binary == "npy" else read_npz)(request, plain)
+    from gpucp.io.formats.matlab import read_matlab  # SciPy is slow to import.
 
     return read_matlab(request, plain)
 
@@ -76,7 +73,11 @@ def _is_list_of_entries(path: Path) -> bool:
 
 
 def _read_text(request: Request, lines: Lines) -> Content:
-    from gpucp.io import frostt, matrix_market, toolbox  # Polars is slow to import.
+    from gpucp.io.formats import (
+        frostt,
+        matrix_market,
+        toolbox,  # Polars is slow to import.
+    )
 
     if (first := lines.peek()) is None:
         raise InputError(f"{request.path}: the file is empty: it has no entries.")

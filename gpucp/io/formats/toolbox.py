@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.base import shape_text, warn
-from gpucp.io.assembly import Header, from_array
-from gpucp.io.entries import Values, read_values
-from gpucp.io.frostt import read_declared
-from gpucp.io.lines import Line, Lines
+from gpucp.io.formats.assembly import Header, from_array
+from gpucp.io.formats.entries import Values, read_values
+from gpucp.io.formats.frostt import read_declared
+from gpucp.io.formats.lines import Line, Lines
 from gpucp.io.messages import counted, naming
 from gpucp.io.request import Request
 from gpucp.model import CPModel

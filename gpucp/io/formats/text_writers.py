@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from gpucp.base import InputError, printable
 from gpucp.base.forks import fork_safe
 from gpucp.io.compression import library
-from gpucp.io.lines import HIGHEST_ORDER
+from gpucp.io.formats.lines import HIGHEST_ORDER
+from gpucp.io.formats.toolbox import BASE_WORDS
 from gpucp.io.paths import PathLike, as_path, writing
-from gpucp.io.toolbox import BASE_WORDS
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
 from gpucp.tensor.coordinates import smallest_shape

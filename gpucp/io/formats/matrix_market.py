@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from gpucp.base import InputError, shape_text
-from gpucp.io.assembly import Entries, Header, assemble, check_count, from_array
-from gpucp.io.entries import Layout, read_entries, read_values
-from gpucp.io.lines import Line, Lines
+from gpucp.io.formats.assembly import Entries, Header, assemble, check_count, from_array
+from gpucp.io.formats.entries import Layout, read_entries, read_values
+from gpucp.io.formats.lines import Line, Lines
 from gpucp.io.request import Request
 from gpucp.tensor import SparseTensor
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.base import InputError, real_array, shape_text, warn
-from gpucp.io.assembly import Entries, Header, assemble, from_array
-from gpucp.io.lines import HIGHEST_ORDER
+from gpucp.io.formats.assembly import Entries, Header, assemble, from_array
+from gpucp.io.formats.lines import HIGHEST_ORDER
 from gpucp.io.messages import naming, quoted
 from gpucp.io.request import Request
 from gpucp.model import CPModel
