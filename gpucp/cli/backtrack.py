@@ -3,10 +3,9 @@
 import argparse
 from typing import Any
 
-from gpucp import load_model
-from gpucp.analysis.anomalies.diagnostics import counted
 from gpucp.analysis.attribution.backtracking import MIN_SHARE, traced_with_facts
 from gpucp.cli import findings
+from gpucp.io.messages import counted
 
 SUMMARY = "List the cells, or the rows of the source table, that a component explains."
 
@@ -26,8 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    findings.check_options(arguments)
-    data, options = findings.data_and_options(arguments, model := load_model(arguments.model))
+    data, model, options = findings.read_inputs(arguments)
     found, facts = traced_with_facts(data, model, arguments.component, arguments.min_share, options)
     findings.give(found, facts, _sentences(facts), arguments)
     return 0

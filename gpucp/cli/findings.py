@@ -5,7 +5,7 @@ import datetime as dt
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from gpucp import CPModel, InputError, read_tensor
+from gpucp import CPModel, InputError, load_model, read_tensor
 from gpucp.analysis.inputs import TABLE_OPTIONS, holds_events
 from gpucp.analysis.printing import paragraph, short, text_table
 from gpucp.base import printable, whole_number
@@ -44,7 +44,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add_reading_options(parser)
 
 
-def check_options(arguments: argparse.Namespace) -> None:
+def _check_options(arguments: argparse.Namespace) -> None:
     """Before the data is read, which may take long."""
     from gpucp.io.events.sources import matching_paths  # Polars is slow to import.
 
@@ -59,18 +59,20 @@ def check_options(arguments: argparse.Namespace) -> None:
     check_output(path, "table of findings", dict.fromkeys(given, "a file that it is made from"))
 
 
-def data_and_options(arguments: argparse.Namespace, model: CPModel) -> tuple[Any, dict[str, Any]]:
+def read_inputs(arguments: argparse.Namespace) -> tuple[Any, CPModel, dict[str, Any]]:
+    _check_options(arguments)
+    model = load_model(arguments.model)
     options = {name: getattr(arguments, name) for name in TABLE_OPTIONS}
     tensors = [path for path in arguments.data if not holds_events(path, model)]
     if tensors and len(arguments.data) > 1:
         raise InputError(f"{tensors[0]}: this is taken for a tensor, and only tables can be given several at a time.")
     if tensors:
-        return read_tensor(tensors[0], **reading_options(arguments)), options
+        return read_tensor(tensors[0], **reading_options(arguments)), model, options
     if any(value is not None for value in reading_options(arguments).values()):
         raise InputError(
             f"--variable, --index-base and --shape are for tensors, but {arguments.data[0]} is taken for a table."
         )
-    return arguments.data, options
+    return arguments.data, model, options
 
 
 def give(found: "pl.DataFrame", facts: dict[str, Any], sentences: list[str], arguments: argparse.Namespace) -> None:

@@ -3,12 +3,12 @@
 import argparse
 from typing import Any
 
-from gpucp import load_model
-from gpucp.analysis.anomalies.diagnostics import counted, unseen_sentences
+from gpucp.analysis.anomalies.diagnostics import unseen_sentences
 from gpucp.analysis.anomalies.scoring import LEVEL, ranked_with_facts
 from gpucp.analysis.printing import short
 from gpucp.cli import findings
 from gpucp.cli.options import typed_text
+from gpucp.io.messages import counted
 
 SUMMARY = "Rank the cells that hold more events than a Poisson model expects."
 
@@ -33,8 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    findings.check_options(arguments)
-    data, options = findings.data_and_options(arguments, model := load_model(arguments.model))
+    data, model, options = findings.read_inputs(arguments)
     top = findings.TOP if arguments.top is None and arguments.output is None else arguments.top
     settings = {name: getattr(arguments, name) for name in ("by", "level", "fold_in", "floor")}
     found, facts = ranked_with_facts(data, model, top=top, table_options=options, **settings)

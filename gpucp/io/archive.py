@@ -76,7 +76,8 @@ def read_archive(path: Path, kind: str, build: Callable[[dict[str, Any], Arrays]
             raise ValueError(f"there is no format version {version}")
         return build(json.loads(archive["header"].tobytes()), archive)
 
-    return _opened(path, kind, unpack)
+    with reading(path) as file, unpacked(file, str(path)) as content:
+        return _using(content, path, kind, unpack)
 
 
 class _Refusal(Exception):
@@ -90,11 +91,6 @@ def _kind(path: Path, archive: Arrays) -> str:
             f"{path}: this is not a tensor or model file that gpucp wrote, nor a checkpoint, or it is damaged."
         )
     return kind
-
-
-def _opened(path: Path, kind: str, use: Callable[[Arrays], Content]) -> Content:
-    with reading(path) as file, unpacked(file, str(path)) as content:
-        return _using(content, path, kind, use)
 
 
 def _using(file: BinaryIO, path: Path, kind: str, use: Callable[[Arrays], Content]) -> Content:

@@ -16,7 +16,6 @@ from typing import IO, Any
 
 from gpucp.base import InputError
 from gpucp.io.messages import quoted
-from gpucp.io.paths import reading
 
 _START_BYTES = 512  # Enough for every mark below.
 _PACKED_BYTES, _UNPACKED_BYTES = 2**16, 2**20  # The most that one step takes in and gives out.
@@ -81,15 +80,8 @@ def unpacked(file: io.BufferedReader, name: str) -> Iterator[io.BufferedReader]:
 
 
 @contextmanager
-def unpacked_file(path: Path) -> Iterator[Path]:
-    """A regular file with the content of `path`, for readers that seek or map: itself if it can be, or else a copy."""
-    with reading(path) as file, unpacked(file, str(path)) as content, on_disk(content, path) as plain:
-        yield plain
-
-
-@contextmanager
 def on_disk(content: io.BufferedReader, path: Path) -> Iterator[Path]:
-    """As `unpacked_file`, for what `unpacked` has made of `path`. None of it may have been read yet."""
+    """What `unpacked` has made of `path`, still unread, as a regular file for readers that seek or map."""
     with ExitStack() as cleanup:
         own = content.seekable() and isinstance(content.name, str) and Path(content.name).is_file()
         yield Path(content.name) if own else _copy(content, str(path), cleanup)

@@ -10,8 +10,7 @@ import secrets
 import shutil
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -21,6 +20,7 @@ _SECONDS_TO_LOCK = 60  # An empty draft that is younger may be about to get its 
 
 class Draft:
     def __init__(self, target: Path) -> None:
+        remove_abandoned(target)
         self._target = target
         self._path = target.parent / f"{_prefix(target)}{secrets.token_hex(6)}.tmp"
         unnamed = _unnamed_file(target.parent)
@@ -56,16 +56,6 @@ class Draft:
                 shutil.copyfileobj(self.file, copy)
                 copy.flush()
                 os.fsync(copy.fileno())
-
-
-@contextmanager
-def draft_of(target: Path) -> Iterator[Draft]:
-    remove_abandoned(target)
-    draft = Draft(target)
-    try:
-        yield draft
-    finally:
-        draft.close()
 
 
 def remove_abandoned(target: Path) -> None:

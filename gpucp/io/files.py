@@ -100,7 +100,7 @@ def save_model(model: CPModel, path: PathLike) -> None:
         **vars(sound._record),
         "mode_names": sound.mode_names,
         "labels": labels_to_json(sound.labels),
-        "history": [astuple(record) for record in model.history],
+        "history": [astuple(record) for record in sound.history],
     }
     factors = {f"factor{mode}": factor for mode, factor in enumerate(sound.factors)}
     write_archive(path, "model", header, {"weights": sound.weights, **factors}, compress=False)

@@ -1,4 +1,4 @@
-"""Wording that the readers share."""
+"""Wording that messages share: quoted text, counted nouns, and what is wrong with a file."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,8 +11,10 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def counted(count: int, singular: str, plural: str | None = None) -> str:
-    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+def counted(count: float, singular: str, plural: str | None = None) -> str:
+    return (
+        f"{count:{',.0f' if isinstance(count, float) else ','}} {singular if count == 1 else plural or singular + 's'}"
+    )
 
 
 def wrong_kind(path: Path, found: str) -> str:
@@ -33,3 +35,13 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+@contextmanager
+def reporting_damage(path: Path, kind: str, errors: tuple[type[Exception], ...]) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except errors as error:
+        raise InputError(damaged(path, kind, error)) from None

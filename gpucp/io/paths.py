@@ -3,13 +3,13 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from io import BufferedReader
 from pathlib import Path
 from typing import BinaryIO
 
 from gpucp.base import InputError
-from gpucp.io.drafts import Draft, draft_of, remove_abandoned
+from gpucp.io.drafts import Draft, remove_abandoned
 
 PathLike = str | os.PathLike[str]
 
@@ -66,7 +66,7 @@ def _draft(given: PathLike) -> Iterator[Draft]:
         target = Path(os.path.realpath(path))
         if fault := _fault(target, os.fspath(given)):
             raise InputError(f"{path}: can't be written: {fault}.")
-        with draft_of(target) as draft:
+        with closing(Draft(target)) as draft:
             yield draft
     except OSError as error:
         raise InputError(f"{path}: can't be written: {error.strerror or error}.") from None

@@ -23,17 +23,9 @@ def factor_match_score(a: CPModel, b: CPModel, *, weight_penalty: bool = False) 
     """
     from scipy.optimize import linear_sum_assignment  # SciPy is slow to import.
 
-    scores = pair_scores(a, b, weight_penalty)
-    return float(scores[linear_sum_assignment(scores, maximize=True)].mean())
-
-
-def pair_scores(a: CPModel, b: CPModel, weight_penalty: bool) -> NDArray[np.float64]:
-    """A row for each component of `a`, and a column for each of `b`."""
     a, b = as_model("a", a), as_model("b", b)
-    (own_weights, own), (other_weights, other) = (
-        normalise(a.weights, a.factors, False),
-        normalise(b.weights, b.factors, False),
-    )
+    own_weights, own = normalise(a.weights, a.factors, False)
+    other_weights, other = normalise(b.weights, b.factors, False)
     if a.shape != b.shape:
         raise InputError(f"The models must have one shape, but a has {a.shape} and b has {b.shape}.")
     check_same_labels("Model a", a.labels, "model b", b.labels)
@@ -43,7 +35,8 @@ def pair_scores(a: CPModel, b: CPModel, weight_penalty: bool) -> NDArray[np.floa
     if weight_penalty:
         sizes = np.abs(own_weights), np.abs(other_weights)
         scores *= np.minimum.outer(*sizes) / np.maximum(np.maximum.outer(*sizes), np.finfo(float).tiny)
-    return scores.clip(-1, 1)
+    scores = scores.clip(-1, 1)
+    return float(scores[linear_sum_assignment(scores, maximize=True)].mean())
 
 
 def as_model(name: str, given: object) -> CPModel:

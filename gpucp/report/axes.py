@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.analysis.printing import clipped
+from gpucp.io.messages import counted
 from gpucp.report.mode_kinds import DAY, Kind, Positions, kind_and_positions, moment_at
-from gpucp.report.text import counted, plain
+from gpucp.report.text import plain
 from gpucp.report.ticks import Ticks, date_ticks, label_stride, month_of, number_ticks, spread
 
 MOST_COLUMNS = 750  # A month of hours fits, and a panel has no more pixels.

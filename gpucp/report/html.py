@@ -9,9 +9,10 @@ from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
 from gpucp.analysis.printing import clipped, html_block
+from gpucp.io.messages import counted
 from gpucp.model import CPModel
 from gpucp.report.svg import outline
-from gpucp.report.text import counted, percent, plain
+from gpucp.report.text import percent, plain
 from gpucp.report.view import View, checked_subject
 from gpucp.tensor import SparseTensor
 

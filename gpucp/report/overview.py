@@ -11,9 +11,10 @@ from gpucp.fitting.decompose import objective
 from gpucp.fitting.degeneracy import SUSPECT, model_overlaps, most_cancelling
 from gpucp.fitting.result import STOP_REASONS
 from gpucp.io.events.summary import event_summary
+from gpucp.io.messages import counted
 from gpucp.model import CPModel
 from gpucp.report.panels import Panel, Vector
-from gpucp.report.text import amount, counted, percent, plain
+from gpucp.report.text import amount, percent, plain
 from gpucp.report.view import View
 from gpucp.tensor import SparseTensor
 from gpucp.tensor.sparse import holds_counts

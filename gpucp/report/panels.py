@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucp.io.messages import counted
 from gpucp.model.description import top_rows
 from gpucp.report.axes import Axis, Columns
-from gpucp.report.text import counted, percent
+from gpucp.report.text import percent
 
 Vector = NDArray[np.float64]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucp.analysis.alignment import mode_names
 from gpucp.analysis.printing import clipped
 from gpucp.base import InputError
 from gpucp.base.labels import checked_mode_names
@@ -101,20 +102,15 @@ def checked_subject(given: object, tensor: SparseTensor | None = None) -> CPMode
     """A copy of the model. Where it has no labels or names, it takes the tensor's."""
     own = as_model("model", given)
     if tensor is not None:
+        names = mode_names(own, tensor)
         _check_match(own, tensor)
         pairs = zip(own.labels, tensor.labels, strict=True)
         own.labels = tuple(theirs if mine == range(len(mine)) else mine for mine, theirs in pairs)
-        if own.mode_names == checked_mode_names(None, tensor.ndim):
-            own.mode_names = tensor.mode_names
+        own.mode_names = names
     return own
 
 
 def _check_match(model: CPModel, tensor: SparseTensor) -> None:
-    if len(model.shape) != tensor.ndim:
-        mine, theirs = (", ".join(map(_quoted, owner.mode_names)) for owner in (model, tensor))
-        raise InputError(
-            f"The model has {len(model.shape)} modes ({mine}), but the tensor has {tensor.ndim} ({theirs})."
-        )
     unnamed = checked_mode_names(None, tensor.ndim)
     for mode, (name, other_name) in enumerate(zip(model.mode_names, tensor.mode_names, strict=True)):
         if name != other_name and name in tensor.mode_names:

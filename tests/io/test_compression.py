@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpucp import InputError
-from gpucp.io.compression import unpacked, unpacked_file
+from gpucp.io.compression import on_disk, unpacked
 from tests.io.packings import PACKINGS, STREAMS, zipped, zstd
 
 TEXT = b"".join(b"%d %d %d\n" % (row, row * row % 977, row % 7) for row in range(3000))
@@ -134,6 +134,7 @@ def test_a_pipe_that_gives_its_first_byte_alone(packing):
 def test_a_file_is_copied_only_if_it_must_be(tmp_path):
     (plain := tmp_path / "a").write_bytes(TEXT)
     (packed := tmp_path / "b").write_bytes(gzip.compress(TEXT))
-    with unpacked_file(plain) as same, unpacked_file(packed) as copy:
-        assert same == plain and copy.read_bytes() == TEXT
+    for path in plain, packed:
+        with path.open("rb") as file, unpacked(file, "a") as content, on_disk(content, path) as copy:
+            assert (copy == path) == (path == plain) and copy.read_bytes() == TEXT
     assert plain.exists() and not copy.exists()

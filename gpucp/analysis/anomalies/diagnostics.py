@@ -9,6 +9,7 @@ from gpucp.analysis.anomalies.scores import Scores
 from gpucp.analysis.printing import short
 from gpucp.base.labels import label_text
 from gpucp.io.events.summary import event_summary
+from gpucp.io.messages import counted
 from gpucp.tensor import SparseTensor
 
 _MOST_LISTED, _MOST_CITED = 1000, 3
@@ -61,10 +62,6 @@ def doubts(facts: dict[str, Any]) -> list[str]:
             "-inf. With floor=True (--floor) they are ranked among the others."
         )
     return found
-
-
-def counted(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'s' * (count != 1)}"
 
 
 def _filtered(tensor: SparseTensor) -> dict[str, Any] | None:

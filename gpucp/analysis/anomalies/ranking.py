@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from gpucp.analysis.anomalies.scores import Floats, Scores
-from gpucp.analysis.anomalies.tails import log_tail
+from gpucp.analysis.anomalies.scores import Scores
+from gpucp.analysis.anomalies.tails import Floats, log_tail
 from gpucp.analysis.frames import labelled_frame, text_series
 
 

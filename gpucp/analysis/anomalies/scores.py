@@ -8,12 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.analysis.alignment import UNSEEN, Placed
-from gpucp.analysis.anomalies.tails import log_tail
-from gpucp.analysis.fold_in import carried_over, folded_in
+from gpucp.analysis.anomalies.tails import Floats
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -51,13 +48,3 @@ class Scores:
         """Over the zeros too."""
         others = [factor.sum(axis=0) for n, factor in enumerate(self.model.factors) if n != mode]
         return np.asarray(self.model.factors[mode] @ (self.model.weights * np.prod(others, axis=0)))
-
-
-def score_cells(
-    tensor: SparseTensor, shares: CPModel, modes: Sequence[Placed], folded: int | None, floor: bool, level: float
-) -> Scores:
-    model = carried_over(shares, modes, floor=floor)
-    if folded is not None:
-        model = folded_in(model, tensor, folded, modes[folded].rows == UNSEEN)
-    expected = model.predict(tensor.indices)
-    return Scores(tensor, modes, model, folded, floor, level, expected, log_tail(tensor.values, expected))

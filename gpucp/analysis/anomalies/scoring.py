@@ -8,11 +8,13 @@ import numpy as np
 
 from gpucp.analysis import inputs
 from gpucp.analysis.alignment import UNSEEN, Placed, mode_names, mode_number, place
-from gpucp.analysis.anomalies.diagnostics import counted, doubts, score_facts, unseen_sentences
-from gpucp.analysis.anomalies.scores import Scores, score_cells
-from gpucp.analysis.fold_in import as_shares
+from gpucp.analysis.anomalies.diagnostics import doubts, score_facts, unseen_sentences
+from gpucp.analysis.anomalies.scores import Scores
+from gpucp.analysis.anomalies.tails import log_tail
+from gpucp.analysis.fold_in import as_shares, carried_over, folded_in
 from gpucp.base import InputError, printable, real_number, whole_number
 from gpucp.io.events.summary import cautions, event_summary
+from gpucp.io.messages import counted
 from gpucp.model import CPModel
 from gpucp.model.matching import as_model
 from gpucp.tensor import SparseTensor
@@ -117,7 +119,12 @@ def _scores(
     modes = place(model, tensor, refitted)
     later = (n for n, mode in enumerate(modes) if mode.dated and (mode.rows == UNSEEN).any())
     folded = next(later, None) if refitted is None else refitted
-    return score_cells(tensor, shares, modes, folded, _is_new(tensor, model, modes) if floor is None else floor, level)
+    floor = _is_new(tensor, model, modes) if floor is None else floor
+    aligned = carried_over(shares, modes, floor=floor)
+    if folded is not None:
+        aligned = folded_in(aligned, tensor, folded, modes[folded].rows == UNSEEN)
+    expected = aligned.predict(tensor.indices)
+    return Scores(tensor, modes, aligned, folded, floor, level, expected, log_tail(tensor.values, expected))
 
 
 def _is_new(tensor: SparseTensor, model: CPModel, modes: Sequence[Placed]) -> bool:

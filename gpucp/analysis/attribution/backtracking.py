@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from gpucp.analysis import inputs
 from gpucp.analysis.alignment import UNSEEN, place
-from gpucp.analysis.anomalies.diagnostics import counted
 from gpucp.analysis.printing import short
 from gpucp.base import InputError, printable, real_number, whole_number
+from gpucp.io.messages import counted
 from gpucp.model import CPModel
 from gpucp.model.matching import as_model
 from gpucp.tensor import SparseTensor

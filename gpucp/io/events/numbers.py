@@ -11,10 +11,6 @@ _TRUTHS = {"true": "1", "false": "0"}
 _GROUPING = " \u00a0\u202f'’"
 
 
-def decimal_convention(given: str | None, inherited: str | None) -> Convention:
-    return Convention("decimal", {".": "a decimal point", ",": "a decimal comma"}, given, inherited)
-
-
 def tidied(texts: pl.Series) -> pl.Series:
     """Without stray spaces or typographic forms, and with null for the words that stand for no value."""
     if texts.str.contains(r"[^\x00-\x7f]").any():

@@ -220,11 +220,7 @@ class _Top:
 
     def _fields(self, line: str, mark: str) -> list[str]:
         plain = self._request.choice("quoting") == "none" or (len(mark) > 1 and mark != BLANKS)
-        return self._unquoted(line, mark) if plain else splitter(mark).fields(line)
-
-    @staticmethod
-    def _unquoted(line: str, mark: str) -> list[str]:
-        return splitter(mark).unquoted_fields(line)
+        return splitter(mark).unquoted_fields(line) if plain else splitter(mark).fields(line)
 
     def _are_numbered(self, above: int) -> bool:
         return all(map(DIGIT.match, self._rows(above)))

@@ -7,10 +7,13 @@ import polars as pl
 
 from gpucp.base import InputError
 from gpucp.io.events.batches import Column
-from gpucp.io.events.numbers import decimal_convention, read_numbers
+from gpucp.io.events.conventions import Convention
+from gpucp.io.events.numbers import read_numbers
 from gpucp.io.events.options import REMEMBERED, Dialect
 from gpucp.io.events.times import TimeReader
 from gpucp.io.events.zones import Clock
+
+_DECIMALS = {".": "a decimal point", ",": "a decimal comma"}
 
 
 class Reading:
@@ -19,7 +22,7 @@ class Reading:
     def __init__(self, dialect: Dialect, inherited: Mapping[str, Any]) -> None:
         self.dialect, self._inherited = dialect, inherited
         self.earlier = Dialect(**{name: inherited.get(name) for name in REMEMBERED})
-        self.decimal = decimal_convention(dialect.decimal, inherited.get("decimal"))
+        self.decimal = Convention("decimal", _DECIMALS, dialect.decimal, inherited.get("decimal"))
         self.clock = Clock(dialect.timezone or inherited.get("timezone"))
         self._time_readers: dict[str, TimeReader] = {}
 

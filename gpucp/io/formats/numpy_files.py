@@ -9,11 +9,12 @@ from gpucp.base import InputError
 from gpucp.io.archive import DAMAGE, is_ours
 from gpucp.io.formats.assembly import from_array
 from gpucp.io.formats.variables import Fields, from_variables, wanted
-from gpucp.io.messages import damaged, naming, quoted
+from gpucp.io.messages import damaged, naming, quoted, reporting_damage
 from gpucp.io.request import Request
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
 
+_DAMAGE = (*DAMAGE, OverflowError)
 _SCIPY_FORMATS = ("csr", "csc", "bsr", "dia", "coo")
 _INDEX_NAMES = ("subs", "indices", "coords", "coordinates", "idx", "inds")
 _VALUE_NAMES = ("vals", "values", "data", "counts", "count")
@@ -27,7 +28,7 @@ def read_npy(request: Request, plain: Path) -> SparseTensor:
         # Mapped, the zeros take no memory, and neither does a header that claims more than the file has.
         with np.errstate(over="ignore"):
             array = np.lib.format.open_memmap(plain, mode="r")
-    except (*DAMAGE, OverflowError) as error:
+    except _DAMAGE as error:
         if "Python objects" in str(error):
             raise InputError(f"{path}: this array holds pickled Python objects, which are never loaded.") from None
         raise InputError(damaged(path, "NumPy", error)) from None
@@ -37,13 +38,8 @@ def read_npy(request: Request, plain: Path) -> SparseTensor:
 
 
 def read_npz(request: Request, plain: Path) -> SparseTensor | CPModel:
-    try:
-        with np.load(plain, allow_pickle=False) as archive:
-            variables = _variables(request, archive, plain)
-    except InputError:
-        raise
-    except (*DAMAGE, OverflowError) as error:
-        raise InputError(damaged(request.path, "NumPy", error)) from None
+    with reporting_damage(request.path, "NumPy", _DAMAGE), np.load(plain, allow_pickle=False) as archive:
+        variables = _variables(request, archive, plain)
     if request.variable is None:
         with naming(request.path):
             variables = _with_subs_and_vals(variables)
