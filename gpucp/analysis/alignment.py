@@ -21,7 +21,7 @@ _OTHER_TIMES = "If it is time, scoring can fit it anew with fold_in= (--fold-in)
 
 
 @dataclass(frozen=True)
-class Placed:
+class AlignedMode:
     """One mode. The tensor's labels come first, so its indices hold; those that only the model has follow."""
 
     name: str
@@ -56,21 +56,21 @@ def mode_number(option: str, mode: object, names: Sequence[str]) -> int:
     )
 
 
-def place(model: CPModel, tensor: SparseTensor, refitted: int | None = None) -> list[Placed]:
+def align_modes(model: CPModel, tensor: SparseTensor, refitted: int | None = None) -> list[AlignedMode]:
     """The model's rows don't matter in the mode that is `refitted`."""
-    placed = []
+    aligned = []
     for mode, name in enumerate(mode_names(model, tensor)):
         try:
             _check_names(model, tensor, mode)
             if mode == refitted:
-                placed.append(Placed(name, tensor.labels[mode], np.full(tensor.shape[mode], UNSEEN), moved=True))
+                aligned.append(AlignedMode(name, tensor.labels[mode], np.full(tensor.shape[mode], UNSEEN), moved=True))
             else:
-                placed.append(_placed(name, model.labels[mode], tensor.labels[mode], _same_bins(model, tensor, mode)))
+                aligned.append(_aligned(name, model.labels[mode], tensor.labels[mode], _same_bins(model, tensor, mode)))
         except _Mismatch as fault:
             raise InputError(
                 f"The model and the tensor don't match in mode {mode} ({_quoted(name)}): {fault}"
             ) from None
-    return placed
+    return aligned
 
 
 class _Mismatch(Exception):
@@ -88,7 +88,7 @@ def _check_names(model: CPModel, tensor: SparseTensor, mode: int) -> None:
         raise _Mismatch(f"the tensor has {_quoted(theirs)} there, with other labels. Build it with the model's modes.")
 
 
-def _placed(name: str, known: Sequence[Any], labels: Sequence[Any], same_bins: bool) -> Placed:
+def _aligned(name: str, known: Sequence[Any], labels: Sequence[Any], same_bins: bool) -> AlignedMode:
     if isinstance(known, range) or isinstance(labels, range) or known == labels:
         if len(known) != len(labels):
             raise _Mismatch(
@@ -96,20 +96,20 @@ def _placed(name: str, known: Sequence[Any], labels: Sequence[Any], same_bins: b
                 f"labels to align it by. {_OTHER_TIMES}"
             )
         borrowed = isinstance(known, range) and labels != range(len(labels))
-        return Placed(name, labels if borrowed else known, np.arange(len(known)))
-    places = {label_key(label): row for row, label in enumerate(known)}
-    if len(places) < len(known):
+        return AlignedMode(name, labels if borrowed else known, np.arange(len(known)))
+    row_of = {label_key(label): row for row, label in enumerate(known)}
+    if len(row_of) < len(known):
         raise _Mismatch("the labels differ, and can't be aligned because the model has one more than once.")
-    rows = np.array([places.get(label_key(label), UNSEEN) for label in labels], np.intp)
+    rows = np.array([row_of.get(label_key(label), UNSEEN) for label in labels], np.intp)
     if _dated(known) and _dated(labels):  # The tensor says nothing of other times, whereas other labels had no events.
-        return Placed(name, labels, rows, dated=True, moved=True)
+        return AlignedMode(name, labels, rows, dated=True, moved=True)
     if not same_bins and (rows == UNSEEN).all():
         raise _Mismatch(
             f"they share no label. The model's begin with {_quoted(known[0])}, the tensor's with {_quoted(labels[0])}. "
             f"{_OTHER_TIMES}"
         )
     absent = np.setdiff1d(np.arange(len(known)), rows)
-    return Placed(name, (*labels, *(known[row] for row in absent.tolist())), np.append(rows, absent), moved=True)
+    return AlignedMode(name, (*labels, *(known[row] for row in absent.tolist())), np.append(rows, absent), moved=True)
 
 
 def _same_bins(model: CPModel, tensor: SparseTensor, mode: int) -> bool:

@@ -1,11 +1,11 @@
-"""A model carried over to the axes of other data: what it expects there."""
+"""A model reindexed to the axes of other data, with the rows of new labels folded in."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.analysis.alignment import UNSEEN, Placed
+from gpucp.analysis.alignment import UNSEEN, AlignedMode
 from gpucp.backends.devices import host_device
 from gpucp.base import InputError
 from gpucp.fitting.decompose import decompose
@@ -18,7 +18,7 @@ Floats = NDArray[np.float64]
 _MOST_ITERATIONS, _TOL = 100, 1e-7
 
 
-def as_shares(model: CPModel) -> CPModel:
+def normalised_counts(model: CPModel) -> CPModel:
     """The components that hold events, with columns that sum to one. A model without a loss is taken as Poisson's."""
     if model.loss is not None and model._known_loss().simplest() != Poisson():
         raise InputError(
@@ -36,17 +36,17 @@ def as_shares(model: CPModel) -> CPModel:
     return CPModel(events[alive], [f[:, alive] / total[alive] for f, total in zip(model.factors, sums, strict=True)])
 
 
-def carried_over(shares: CPModel, modes: Sequence[Placed], *, floor: bool) -> CPModel:
+def reindexed(normalised: CPModel, modes: Sequence[AlignedMode], *, floor: bool) -> CPModel:
     """On the labels of `modes`. The floor is one event among all that the model was fitted to.
 
     A fit drives a label's share to zero in each component where it happened not to occur. Taken at its word, it would
     rank every first meeting of two rare labels above any real burst.
     """
     factors = []
-    for factor, mode in zip(shares.factors, modes, strict=True):
-        least = 1 / max(shares.weights.sum(), len(factor)) if floor else 0
+    for factor, mode in zip(normalised.factors, modes, strict=True):
+        least = 1 / max(normalised.weights.sum(), len(factor)) if floor else 0
         factors.append(np.maximum(np.where(mode.rows[:, None] == UNSEEN, 0, factor[mode.rows]), least))
-    return CPModel(shares.weights, factors)
+    return CPModel(normalised.weights, factors)
 
 
 def folded_in(model: CPModel, tensor: SparseTensor, mode: int, fresh: NDArray[np.bool_]) -> CPModel:

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from gpucp.analysis.alignment import Placed
+from gpucp.analysis.alignment import AlignedMode
 from gpucp.base.labels import label_text
 from gpucp.io.events.names import distinct_names
 
@@ -23,7 +23,7 @@ _DTYPES: dict[frozenset[type], Any] = {
 }
 
 
-def labelled_frame(modes: Sequence[Placed], indices: NDArray[Any], figures: Mapping[str, Any]) -> pl.DataFrame:
+def labelled_frame(modes: Sequence[AlignedMode], indices: NDArray[Any], figures: Mapping[str, Any]) -> pl.DataFrame:
     """A column of labels for each mode, and then the figures, which keep their names if a mode has the same."""
     names = distinct_names([mode.name for mode in modes], taken=figures)
     labels = (_labels_at(mode.labels, rows) for mode, rows in zip(modes, indices.T, strict=True))

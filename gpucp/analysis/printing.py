@@ -12,14 +12,15 @@ WIDTH = 100
 _LONGEST_LABEL = 40
 
 
-def clipped(text: str, length: int, mark: str = "…") -> str:
+def clipped(text: str, length: int, ellipsis: str = "…") -> str:
     """The cut is in the middle, because long labels such as paths and URLs often differ only at the end.
 
     >>> clipped("abcdefghijklmnop", 9)
     'abcde…nop'
     """
     tail = length // 3
-    return text if len(text) <= length else f"{text[: length - tail - len(mark)]}{mark}{text[len(text) - tail :]}"
+    head = length - tail - len(ellipsis)
+    return text if len(text) <= length else f"{text[:head]}{ellipsis}{text[len(text) - tail :]}"
 
 
 def short(text: object) -> str:

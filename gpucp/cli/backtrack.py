@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from gpucp.analysis.attribution.backtracking import MIN_SHARE, traced_with_facts
+from gpucp.analysis.attribution.backtracking import MIN_SHARE, backtrack_with_facts
 from gpucp.cli import findings
 from gpucp.io.messages import counted
 
@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     data, model, options = findings.read_inputs(arguments)
-    found, facts = traced_with_facts(data, model, arguments.component, arguments.min_share, options)
-    findings.give(found, facts, _sentences(facts), arguments)
+    found, facts = backtrack_with_facts(data, model, arguments.component, arguments.min_share, options)
+    findings.write_results(found, facts, _sentences(facts), arguments)
     return 0
 
 

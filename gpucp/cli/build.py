@@ -12,7 +12,7 @@ from gpucp.cli.output import complain, print_json
 from gpucp.cli.saving import check_output, saving
 from gpucp.io.events.building import TableWarning
 from gpucp.io.events.options import MISSING, REDUCTIONS, Dialect
-from gpucp.io.events.summary import doubts
+from gpucp.io.events.summary import parse_warnings
 from gpucp.io.paths import as_path, check_writable, format_suffix
 
 SUMMARY = "Make a labelled tensor from tables of events."
@@ -54,8 +54,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _print(tensor: SparseTensor, place: str | None, arguments: argparse.Namespace) -> None:
     summary, total = event_summary(tensor), float(tensor.values.sum())
-    for doubt in doubts(summary):
-        complain(f"warning: {doubt}")
+    for warning in parse_warnings(summary):
+        complain(f"warning: {warning}")
     if arguments.json:
         print_json({"shape": tensor.shape, "nnz": tensor.nnz, "sum": total, **summary, "output": place})
         return

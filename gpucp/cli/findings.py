@@ -75,7 +75,9 @@ def read_inputs(arguments: argparse.Namespace) -> tuple[Any, CPModel, dict[str, 
     return arguments.data, model, options
 
 
-def give(found: "pl.DataFrame", facts: dict[str, Any], sentences: list[str], arguments: argparse.Namespace) -> None:
+def write_results(
+    found: "pl.DataFrame", facts: dict[str, Any], sentences: list[str], arguments: argparse.Namespace
+) -> None:
     from gpucp.io.spreadsheet import write_frame  # Polars is slow to import.
 
     for caution in facts["cautions"]:

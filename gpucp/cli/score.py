@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from gpucp.analysis.anomalies.diagnostics import unseen_sentences
-from gpucp.analysis.anomalies.scoring import LEVEL, ranked_with_facts
+from gpucp.analysis.anomalies.scoring import LEVEL, anomalies_with_facts
 from gpucp.analysis.printing import short
 from gpucp.cli import findings
 from gpucp.cli.options import typed_text
@@ -36,8 +36,8 @@ def run(arguments: argparse.Namespace) -> int:
     data, model, options = findings.read_inputs(arguments)
     top = findings.TOP if arguments.top is None and arguments.output is None else arguments.top
     settings = {name: getattr(arguments, name) for name in ("by", "level", "fold_in", "floor")}
-    found, facts = ranked_with_facts(data, model, top=top, table_options=options, **settings)
-    findings.give(found, facts, _sentences(facts), arguments)
+    found, facts = anomalies_with_facts(data, model, top=top, table_options=options, **settings)
+    findings.write_results(found, facts, _sentences(facts), arguments)
     return 0
 
 

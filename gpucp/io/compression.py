@@ -17,12 +17,12 @@ from typing import IO, Any
 from gpucp.base import InputError
 from gpucp.io.messages import quoted
 
-_START_BYTES = 512  # Enough for every mark below.
+_START_BYTES = 512  # Enough for every signature below.
 _PACKED_BYTES, _UNPACKED_BYTES = 2**16, 2**20  # The most that one step takes in and gives out.
 _FIRST_BYTES = 2**12  # Less at first, as the caller may want only a look.
 _FIRST_ZIP_NAME = 30  # Where it starts.
 _MOST_LAYERS = 4  # An archive can be made to hold itself.
-_MARKS = {
+_SIGNATURES = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9](?:1AY|\x17rE)",
     "xz": rb"\xfd7zXZ",
@@ -34,7 +34,7 @@ _MARKS = {
     "RAR": rb"Rar!\x1a\x07",
     "compress (.Z)": rb"\x1f\x9d",
 }
-_ANY_MARK = re.compile(b"|".join(b"(%s)" % mark for mark in _MARKS.values()), re.DOTALL)
+_ANY_SIGNATURE = re.compile(b"|".join(b"(%s)" % signature for signature in _SIGNATURES.values()), re.DOTALL)
 _LIBRARIES = {
     "gzip": "zlib",
     "bzip2": "bz2",
@@ -68,12 +68,12 @@ def unpacked(file: io.BufferedReader, name: str) -> Iterator[io.BufferedReader]:
         if not file.seekable() and len(file.peek(_START_BYTES)) < _START_BYTES:  # A pipe shows only what has come.
             file = _stream(_chunks(file))
         for _ in range(_MOST_LAYERS + 1):
-            packing = _packing(file.peek(_START_BYTES))
-            if packing in ("zip", "tar") and not file.seekable():
+            codec = _codec(file.peek(_START_BYTES))
+            if codec in ("zip", "tar") and not file.seekable():
                 file = cleanup.enter_context(_copy(file, name, cleanup).open("rb"))
-            if packing is None or (content := _content(file, name, packing, cleanup)) is None:
+            if codec is None or (content := _content(file, name, codec, cleanup)) is None:
                 break
-            file = _stream(_guarded(content, name, packing))
+            file = _stream(_guarded(content, name, codec))
         else:
             raise InputError(f"{name}: this is packed more than {_MOST_LAYERS} times over. Unpack it first.")
         yield file
@@ -87,29 +87,29 @@ def on_disk(content: io.BufferedReader, path: Path) -> Iterator[Path]:
         yield Path(content.name) if own else _copy(content, str(path), cleanup)
 
 
-def library(packing: str, name: str) -> Any:
+def library(codec: str, name: str) -> Any:
     """Loaded on first use, since Python can be built without any of them."""
     try:
-        return importlib.import_module(_LIBRARIES[packing])
+        return importlib.import_module(_LIBRARIES[codec])
     except ImportError:
-        module = _LIBRARIES[packing]
+        module = _LIBRARIES[codec]
         advice = f"Run: pip install {module}" if module.startswith("backports") else "This Python was built without it."
-        raise InputError(f"{name}: {packing} data needs the module {module}. {advice}") from None
+        raise InputError(f"{name}: {codec} data needs the module {module}. {advice}") from None
 
 
-def _packing(start: bytes) -> str | None:
-    found = _ANY_MARK.match(start)
-    return list(_MARKS)[found.lastindex - 1] if found and found.lastindex else None
+def _codec(start: bytes) -> str | None:
+    found = _ANY_SIGNATURE.match(start)
+    return list(_SIGNATURES)[found.lastindex - 1] if found and found.lastindex else None
 
 
-def _content(file: io.BufferedReader, name: str, packing: str, cleanup: ExitStack) -> Iterator[bytes] | None:
+def _content(file: io.BufferedReader, name: str, codec: str, cleanup: ExitStack) -> Iterator[bytes] | None:
     """None for a document."""
-    if packing in _LIBRARIES:
-        return _decompressed(file, partial(_decompressor, packing, name))
-    if packing not in ("zip", "tar"):
-        raise InputError(f"{name}: this is {packing} data. Unpack it first, or use gzip, bzip2, xz, zstd or zip.")
-    with _reporting_damage(name, packing):
-        member = (_zip_member if packing == "zip" else _tar_member)(file, name, cleanup)
+    if codec in _LIBRARIES:
+        return _decompressed(file, partial(_decompressor, codec, name))
+    if codec not in ("zip", "tar"):
+        raise InputError(f"{name}: this is {codec} data. Unpack it first, or use gzip, bzip2, xz, zstd or zip.")
+    with _reporting_damage(name, codec):
+        member = (_zip_member if codec == "zip" else _tar_member)(file, name, cleanup)
     return None if member is None else _chunks(cleanup.enter_context(member))
 
 
@@ -147,15 +147,15 @@ def _tar_member(file: io.BufferedReader, name: str, cleanup: ExitStack) -> IO[by
     return archive.extractfile(members[_only([member.name for member in members], name, "tar")])
 
 
-def _only(names: list[str], name: str, packing: str) -> int:
+def _only(names: list[str], name: str, codec: str) -> int:
     """The position of an archive's one file."""
     found = [position for position, own in enumerate(names) if not _CLUTTER.search(own)]
     if not found:
-        raise InputError(f"{name}: this {packing} archive is empty.")
+        raise InputError(f"{name}: this {codec} archive is empty.")
     if len(found) > 1:
         shown = ", ".join(quoted(PurePosixPath(names[at]).name) for at in found[:5]) + ", ..." * (len(found) > 5)
         raise InputError(
-            f"{name}: this {packing} archive holds {len(found):,} files ({shown}). Unpack it, and name what you want."
+            f"{name}: this {codec} archive holds {len(found):,} files ({shown}). Unpack it, and name what you want."
         )
     return found[0]
 
@@ -174,14 +174,14 @@ class _Gzip:
         return chunk
 
 
-def _decompressor(packing: str, name: str) -> Any:
-    if packing == "gzip":
+def _decompressor(codec: str, name: str) -> Any:
+    if codec == "gzip":
         return _Gzip()
-    module = library(packing, name)
-    if packing == "zstd":
+    module = library(codec, name)
+    if codec == "zstd":
         window = module.DecompressionParameter.window_log_max  # `zstd --long` goes beyond the default.
         return module.ZstdDecompressor(options={window: window.bounds()[1]})
-    return module.BZ2Decompressor() if packing == "bzip2" else module.LZMADecompressor()
+    return module.BZ2Decompressor() if codec == "bzip2" else module.LZMADecompressor()
 
 
 def _decompressed(file: io.BufferedReader, new: Callable[[], Any]) -> Iterator[bytes]:
@@ -204,22 +204,22 @@ def _chunks(file: IO[bytes]) -> Iterator[bytes]:
         yield chunk
 
 
-def _guarded(chunks: Iterator[bytes], name: str, packing: str) -> Iterator[bytes]:
-    with _reporting_damage(name, packing):
+def _guarded(chunks: Iterator[bytes], name: str, codec: str) -> Iterator[bytes]:
+    with _reporting_damage(name, codec):
         yield from chunks
 
 
 @contextmanager
-def _reporting_damage(name: str, packing: str) -> Iterator[None]:
+def _reporting_damage(name: str, codec: str) -> Iterator[None]:
     try:
         yield
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each library has errors of its own, and the archives' readers raise all kinds.
-        if isinstance(error, OSError) and error.errno and packing in _LIBRARIES:
+        if isinstance(error, OSError) and error.errno and codec in _LIBRARIES:
             raise  # The disk's fault, not the data's.
         cut = isinstance(error, EOFError) or "end of data" in str(error)
-        raise DamagedData(name, f"the {packing} data is {'cut off' if cut else f'damaged ({error})'}") from None
+        raise DamagedData(name, f"the {codec} data is {'cut off' if cut else f'damaged ({error})'}") from None
 
 
 def _stream(chunks: Iterator[bytes]) -> io.BufferedReader:

@@ -14,7 +14,7 @@ _START_BYTES = 2**14
 _FOREIGN = {"npy": "NumPy array", "npz": "workbook or set of arrays", "mat": "MATLAB file", "mat4": "MATLAB file"}
 _COMMENTS = rb"(\s*[#%][^\n]*\n)*+\s*"
 # The first that fits decides.
-_MARKS = {
+_SIGNATURES = {
     "picture": rb"\x89PNG|%PDF|(<\?xml[^>]*>\s*)?<(!DOCTYPE )?svg",
     "page": rb"\s*<(!doctype )?html",
     "model": _COMMENTS + rb"ktensor\b",
@@ -41,4 +41,4 @@ def file_kind(path: Path) -> str | None:
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         start = start.decode("utf-16", "replace").encode()
     start = start.removeprefix(codecs.BOM_UTF8)
-    return next((kind for kind, mark in _MARKS.items() if re.match(mark, start, re.IGNORECASE)), None)
+    return next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, start, re.IGNORECASE)), None)

@@ -23,10 +23,10 @@ _NUMBER = r"^-?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]+)?$"
 _ROWS_PER_WRITE = 2**16
 
 
-def defused(text: str) -> str:
+def escape_formulas(text: str) -> str:
     """An apostrophe keeps text from being taken for a formula.
 
-    >>> defused("=1+1"), defused("1+1=2")
+    >>> escape_formulas("=1+1"), escape_formulas("1+1=2")
     ("'=1+1", '1+1=2')
     """
     return _FORMULA_START.sub("'", text).encode(errors="backslashreplace").decode()
@@ -35,7 +35,7 @@ def defused(text: str) -> str:
 def write_frame(frame: pl.DataFrame, path: PathLike) -> None:
     require_polars()
     header = io.StringIO()
-    csv.writer(header).writerow(map(defused, frame.columns))
+    csv.writer(header).writerow(map(escape_formulas, frame.columns))
     with writing(path) as file:
         file.write(codecs.BOM_UTF8)  # Without it, Excel reads UTF-8 as a local code page.
         file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
@@ -51,7 +51,7 @@ def _safe(values: pl.Series) -> pl.Series:
     if values.dtype != pl.String:
         values = pl.Series(values.name, [None if v is None else str(v) for v in values.to_list()], pl.String)
     suspects = values.filter(values.str.contains(_SUSPECT) & ~values.str.contains(_NUMBER)).unique().to_list()
-    return values.replace(suspects, list(map(defused, suspects))) if suspects else values
+    return values.replace(suspects, list(map(escape_formulas, suspects))) if suspects else values
 
 
 @fork_safe
@@ -77,7 +77,7 @@ def _cell(label: Any) -> str | None:
         return None
     if isinstance(label, int) or (isinstance(label, float) and math.isfinite(label)):
         return str(label)
-    return defused(_text(label))
+    return escape_formulas(_text(label))
 
 
 def _text(label: Any) -> str:

@@ -30,7 +30,7 @@ def describe_components(
     name_width = max(map(len, names))
     paragraphs = []
     for component, weight in enumerate(weights):
-        lines = [f"Component {component}: {size_text(weight, weights.sum(), counts)}"]
+        lines = [f"Component {component}: {weight_text(weight, weights.sum(), counts)}"]
         if weight:
             for name, factor, own_labels in zip(names, factors, labels, strict=True):
                 lines.append(f"  {name:<{name_width}}  {_top_entries(factor[:, component], own_labels, counts, top)}")
@@ -38,7 +38,7 @@ def describe_components(
     return "\n\n".join(paragraphs)
 
 
-def size_text(weight: float, total: float, counts: bool) -> str:
+def weight_text(weight: float, total: float, counts: bool) -> str:
     if not weight:
         return "unused (weight 0)"
     if not counts or total <= 0:

@@ -7,7 +7,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Record:
-    """The objective after an iteration. Iteration 0 is the start."""
+    """The objective after an iteration. Iteration 0 is the initialization."""
 
     iteration: int
     seconds: float

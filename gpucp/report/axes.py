@@ -18,7 +18,7 @@ from gpucp.report.ticks import Ticks, date_ticks, label_stride, month_of, number
 MOST_COLUMNS = 750  # A month of hours fits, and a panel has no more pixels.
 _MOST_SPACED = 62
 _CYCLES = (7, 12, 24, 60, 168, 1440)
-_TAIL, _STRAYS = 0.005, 0.01
+_TAIL, _OUTLIERS = 0.005, 0.01
 _NOTHING = 1e-9  # A share of the model that is only what a fit leaves in an empty slice.
 _FEWEST_KEPT = 7  # Fewer dates would be a burst, and no axis.
 _MOST_WEEKENDS = 14
@@ -92,12 +92,12 @@ def make_axis(name: str, labels: Sequence[Any], factor: NDArray[np.float64], fra
     rows = known[np.argsort(positions[known], kind="stable")]
     shown = _without_outliers(rows, positions, factor) if kind == "scale" else rows
     if kind == "dates":
-        shown = _without_strays(rows, positions, _pooled(factor, fractions))
+        shown = _without_outlying_dates(rows, positions, _pooled(factor, fractions))
     return Axis(plain(name), labels, kind, _columns(kind, labels, shown, positions[shown], len(shown) < len(rows)))
 
 
 def _without_outliers(rows: NDArray[np.intp], positions: Positions, factor: NDArray[np.float64]) -> NDArray[np.intp]:
-    """A few stray values, such as wrong coordinates, would squeeze every component into one column."""
+    """A few outliers, such as wrong coordinates, would squeeze every component into one column."""
     first, last = len(rows), 0
     for column in factor.T:
         sizes = np.abs(column[rows])
@@ -122,14 +122,16 @@ def _pooled(factor: NDArray[np.float64], fractions: NDArray[np.float64]) -> NDAr
     return pooled
 
 
-def _without_strays(rows: NDArray[np.intp], positions: Positions, shares: NDArray[np.float64]) -> NDArray[np.intp]:
+def _without_outlying_dates(
+    rows: NDArray[np.intp], positions: Positions, shares: NDArray[np.float64]
+) -> NDArray[np.intp]:
     """An unset clock dates a few events decades from the rest. Only a gap tells them from a quiet time."""
     while len(used := np.flatnonzero(shares[rows] > _NOTHING)) > 3:
         gaps = np.diff(positions[rows[used]])
         at = int(gaps.argmax())
         kept = max(rows[: used[at] + 1], rows[used[at + 1] :], key=lambda side: shares[side].sum())
         wide = gaps[at] > np.ptp(positions[rows]) / 2
-        if not wide or shares[kept].sum() < 1 - _STRAYS or len(np.unique(positions[kept])) < _FEWEST_KEPT:
+        if not wide or shares[kept].sum() < 1 - _OUTLIERS or len(np.unique(positions[kept])) < _FEWEST_KEPT:
             break
         rows = kept
     return rows
@@ -148,11 +150,11 @@ def _columns(kind: Kind, labels: Sequence[Any], rows: NDArray[np.intp], at: Posi
         for start, end in pairwise(np.searchsorted(places, np.arange(count + 1)))
     ]
     cyclic = kind == "clock" and len(rows) in _CYCLES
-    rounded = [] if cyclic or kind == "ranks" else _marks(kind, labels[rows[0]], at)
-    marks = [(float(np.interp(where, at, offsets)), text) for where, text in rounded]
-    if len(marks) < 2:
-        marks = _named_columns([clipped(own[0], 26) if own else "" for own in ends])
-    ticks = [((offset + 0.5) / count, text) for offset, text in marks]
+    rounded = [] if cyclic or kind == "ranks" else _round_ticks(kind, labels[rows[0]], at)
+    at_offsets = [(float(np.interp(where, at, offsets)), text) for where, text in rounded]
+    if len(at_offsets) < 2:
+        at_offsets = _named_columns([clipped(own[0], 26) if own else "" for own in ends])
+    ticks = [((offset + 0.5) / count, text) for offset, text in at_offsets]
     weekends = _weekends(at, count) if kind == "dates" else []
     return Columns(of_row, ends, ticks, bool((np.diff(places) == 0).any()), cropped, cyclic, weekends)
 
@@ -190,7 +192,7 @@ def _step(at: Positions) -> float:
     return float(gaps[gaps > 0].min())
 
 
-def _marks(kind: Kind, example: Any, at: Positions) -> Ticks:
+def _round_ticks(kind: Kind, example: Any, at: Positions) -> Ticks:
     """Round positions. There are none where the labels themselves mark the axis better."""
     first, last = float(at[0]), float(at[-1])
     if kind == "dates":

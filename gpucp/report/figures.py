@@ -13,7 +13,7 @@ from gpucp.analysis.ranks.rules import STABLE, Row
 from gpucp.base import InputError, whole_number
 from gpucp.model import CPModel
 from gpucp.report.panels import BARS, Panel
-from gpucp.report.view import Component, View, checked_subject
+from gpucp.report.view import Component, View, labelled_model
 
 BLUE, PALE_BLUE, ORANGE, PALE_ORANGE = "#2f6db5", "#cfe0f5", "#c8601a", "#f8dcc4"
 GREY, RULE = "#5c6673", "#c9ced6"
@@ -25,7 +25,7 @@ _LINE = {"color": BLUE, "marker": "o", "markersize": 4}
 _MOST_TICKS = 10
 
 
-class LoneFigure(Figure):
+class StandaloneFigure(Figure):
     """It is kept out of pyplot, which would hold it for ever, look for a display, and show it twice in a notebook."""
 
     def _repr_png_(self) -> bytes:
@@ -34,11 +34,11 @@ class LoneFigure(Figure):
 
 
 def plot(model: CPModel, components: int | Iterable[int] | None) -> Figure:
-    view = View(checked_subject(model))
+    view = View(labelled_model(model))
     numbers = view.heaviest_first()[:_MOST_BY_DEFAULT] if components is None else _checked(components, model.rank)
     widths = [_WIDE_PANEL if axis.wide else _PANEL for axis in view.axes]
     heights = [_ABOVE + (_PANEL_HEIGHT + _BELOW if view.live[number] else 0) for number in numbers]
-    figure = LoneFigure(figsize=(_MARGIN + sum(widths) + _GAP * len(widths), sum(heights) + _MARGIN))
+    figure = StandaloneFigure(figsize=(_MARGIN + sum(widths) + _GAP * len(widths), sum(heights) + _MARGIN))
     figure.set_layout_engine("none")
     tops = figure.get_figheight() - np.cumsum([0, *heights[:-1]])
     for number, top in zip(numbers, tops, strict=True):
@@ -130,7 +130,7 @@ def _width(character: str) -> float:
 
 def plot_ranks(rows: Sequence[Row], best: int, loss: str) -> Figure:
     held_out, ranks = rows[0].held_out is not None, [row.rank for row in rows]
-    figure = LoneFigure(figsize=(3.7 * (2 + held_out), 3.3), layout="constrained")
+    figure = StandaloneFigure(figsize=(3.7 * (2 + held_out), 3.3), layout="constrained")
     panels = figure.subplots(1, 2 + held_out)
     if held_out:
         panels[0].errorbar(ranks, [row.held_out for row in rows], [row.held_out_error for row in rows], **_LINE)

@@ -13,7 +13,7 @@ from gpucp.io.messages import counted
 from gpucp.model import CPModel
 from gpucp.report.svg import outline
 from gpucp.report.text import percent, plain
-from gpucp.report.view import View, checked_subject
+from gpucp.report.view import View, labelled_model
 from gpucp.tensor import SparseTensor
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def model_html(model: CPModel, heading: str) -> str | None:
     """None leaves it to the plain text: merely showing a huge model must not take seconds and gigabytes."""
     if model.rank * sum(model.shape) > _MOST_ENTRIES:
         return None
-    view = View(checked_subject(model))
+    view = View(labelled_model(model))
     components = list(map(view.component, view.heaviest_first()[:_MOST_COMPONENTS]))
     return html_block([render("model.html", heading=heading, view=view, components=components)])
 

@@ -13,7 +13,7 @@ from gpucp.report import overview
 from gpucp.report.html import render, template_text
 from gpucp.report.panels import BARS, Panel
 from gpucp.report.svg import convergence
-from gpucp.report.view import Component, View, checked_subject
+from gpucp.report.view import Component, View, labelled_model
 from gpucp.tensor import SparseTensor, as_tensor
 
 _SEARCH_BYTES = 4_000_000  # For all panels together. Every label of every component could take gigabytes.
@@ -31,7 +31,7 @@ def write_report(model: CPModel, path: PathLike, *, tensor: Any = None) -> None:
     if (target := as_path(path)).exists() and (kind := file_kind(target)) in ("tensor", "model", "checkpoint"):
         raise InputError(f"{target}: the page would overwrite a {kind}. Choose another name, or remove it first.")
     data = None if tensor is None else as_tensor(tensor)
-    page = _page(View(checked_subject(model, data)), data)
+    page = _page(View(labelled_model(model, data)), data)
     with writing(path) as file:
         file.write(page.encode())
 

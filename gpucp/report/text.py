@@ -16,11 +16,11 @@ def plain(label: Any) -> str:
     """Control characters are spelled out, those that turn the direction of the text around them too."""
     text = clipped(label_text(label), _LONGEST)
     if not text.isascii():
-        text = _without_towers(text)
+        text = _without_stacked_accents(text)
     return (text if text.isprintable() else printable(text)) if text.strip(" ") else "(blank)"
 
 
-def _without_towers(text: str) -> str:
+def _without_stacked_accents(text: str) -> str:
     """More accents on a letter than any language has would be drawn over the lines above and below."""
     runs = groupby(text, lambda character: unicodedata.category(character) == "Mn")
     return "".join("".join(run)[: _MOST_ACCENTS if accents else None] for accents, run in runs)

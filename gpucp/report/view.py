@@ -98,7 +98,7 @@ def _normalised(column: Vector, shares: bool) -> Vector:
     return own
 
 
-def checked_subject(given: object, tensor: SparseTensor | None = None) -> CPModel:
+def labelled_model(given: object, tensor: SparseTensor | None = None) -> CPModel:
     """A copy of the model. Where it has no labels or names, it takes the tensor's."""
     own = as_model("model", given)
     if tensor is not None:

@@ -91,7 +91,7 @@ def test_pruning_drops_half_of_a_split_component_before_a_light_one():
 
 
 @pytest.mark.parametrize(
-    ("curve", "bend"),
+    ("curve", "elbow"),
     [
         ({1: 100, 2: 20, 3: 19, 4: 18, 5: 17, 6: 16.99, 7: 16.98}, 5),
         ({rank: rank**-2 for rank in (1, 2, 4, 8, 16)}, None),
@@ -100,8 +100,8 @@ def test_pruning_drops_half_of_a_split_component_before_a_light_one():
         ({1: 0, 2: 0, 3: 0}, None),
     ],
 )
-def test_the_last_bend(curve, bend):
-    assert rules.last_bend(curve) == bend
+def test_the_last_elbow(curve, elbow):
+    assert rules.last_elbow(curve) == elbow
 
 
 @pytest.mark.parametrize("loss", dense.LOSSES, ids=lambda loss: loss.label)
@@ -188,20 +188,20 @@ def readings():
 
 
 @pytest.mark.parametrize("rounded", [False, True])
-def test_a_bend_at_the_smallest_rank_is_seen_and_rounding_does_not_hide_it(rounded):
+def test_an_elbow_at_the_smallest_rank_is_seen_and_rounding_does_not_hide_it(rounded):
     found = choose_rank(readings().round() if rounded else readings(), [3, 4, 5], max_iter=150, **QUICK)
     assert found.best == 3 and ("held-out" in found.recommendation) == rounded
 
 
-def test_a_bend_below_the_listed_ranks_is_named():
+def test_an_elbow_below_the_listed_ranks_is_named():
     rows = [rules.Row(rank, 10 / rank, None, None, 0.5, True, 0) for rank in (4, 5)]
     curve = {3: 10 / 3, 4: 10 / 4, 5: 10 / 5}
     best, reason = rules.by_error_curve(rows, {1: 1e4, **curve}, 0.01)
     assert best == 4 and "beyond rank 3, which wasn't among those listed" in reason
-    assert "A bend may lie below rank 4" in rules.by_error_curve(rows, {1: 10, **curve}, 0.01)[1]
+    assert "An elbow may lie below rank 4" in rules.by_error_curve(rows, {1: 10, **curve}, 0.01)[1]
 
 
-def test_values_that_are_not_poisson_counts_and_show_no_bend_get_a_caution():
+def test_values_that_are_not_poisson_counts_and_show_no_elbow_get_a_caution():
     rows = [rules.Row(rank, 1 / rank, np.log(rank), 0, 1, True, 0) for rank in (1, 2, 4)]
     curve = {row.rank: row.objective for row in rows}
     assert "can't tell" in rules.by_held_out(rows, curve, lambda _: 9.0)[1]

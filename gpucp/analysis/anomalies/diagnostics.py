@@ -47,7 +47,7 @@ def unseen_sentences(facts: dict[str, Any]) -> list[str]:
     return sentences
 
 
-def doubts(facts: dict[str, Any]) -> list[str]:
+def caveats(facts: dict[str, Any]) -> list[str]:
     """Why the ranking may mislead."""
     found = []
     fewer, more = sorted([facts["observed"], facts["expected"]])

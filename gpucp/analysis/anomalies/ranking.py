@@ -57,8 +57,8 @@ def _lowest(keys: Floats, counts: Floats, top: int | None) -> NDArray[np.intp]:
 
 def _unseen_modes(scores: Scores, indices: NDArray[Any]) -> pl.Series:
     """For each cell, the names of the modes in which the model has never seen its label."""
-    marks = np.column_stack([scores.unseen(mode)[rows] for mode, rows in enumerate(indices.T)])
-    packed = np.packbits(marks, axis=1)
+    unseen = np.column_stack([scores.unseen(mode)[rows] for mode, rows in enumerate(indices.T)])
+    packed = np.packbits(unseen, axis=1)
     _, examples, kinds = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], return_index=True, return_inverse=True)
-    names = (", ".join(scores.modes[mode].name for mode in np.flatnonzero(marks[cell]).tolist()) for cell in examples)
+    names = (", ".join(scores.modes[mode].name for mode in np.flatnonzero(unseen[cell]).tolist()) for cell in examples)
     return text_series(text or None for text in names).gather(kinds)

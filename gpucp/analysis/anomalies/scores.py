@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.analysis.alignment import UNSEEN, Placed
+from gpucp.analysis.alignment import UNSEEN, AlignedMode
 from gpucp.analysis.anomalies.tails import Floats
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
@@ -16,7 +16,7 @@ from gpucp.tensor import SparseTensor
 @dataclass(frozen=True)
 class Scores:
     tensor: SparseTensor
-    modes: Sequence[Placed]
+    modes: Sequence[AlignedMode]
     model: CPModel  # On the labels of `modes`.
     folded: int | None  # The mode whose unseen labels were fitted.
     floor: bool

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpucp.analysis import inputs
-from gpucp.analysis.alignment import UNSEEN, Placed, mode_names, mode_number, place
-from gpucp.analysis.anomalies.diagnostics import doubts, score_facts, unseen_sentences
+from gpucp.analysis.alignment import UNSEEN, AlignedMode, align_modes, mode_names, mode_number
+from gpucp.analysis.anomalies.diagnostics import caveats, score_facts, unseen_sentences
 from gpucp.analysis.anomalies.scores import Scores
 from gpucp.analysis.anomalies.tails import log_tail
-from gpucp.analysis.fold_in import as_shares, carried_over, folded_in
+from gpucp.analysis.fold_in import folded_in, normalised_counts, reindexed
 from gpucp.base import InputError, printable, real_number, whole_number
 from gpucp.io.events.summary import cautions, event_summary
 from gpucp.io.messages import counted
@@ -56,13 +56,13 @@ def anomalies(
     >>> anomalies([[17, 2], [19, 30]], model, top=1).drop("log_p").rows()
     [('bob', 23, 30.0, 2.0, True, None)]
     """
-    found, facts = ranked_with_facts(X, model, top, by, level, fold_in, floor, table_options)
+    found, facts = anomalies_with_facts(X, model, top, by, level, fold_in, floor, table_options)
     for sentence in unseen_sentences(facts) + facts["cautions"]:
         warnings.warn(printable(sentence), stacklevel=2)
     return found
 
 
-def ranked_with_facts(
+def anomalies_with_facts(
     data: Any,
     model: CPModel,
     top: int | None,
@@ -79,15 +79,15 @@ def ranked_with_facts(
         raise InputError(f"level must be a probability below 1, such as 0.01, not {level!r}.")
     if not isinstance(floor, bool | None):
         raise InputError(f"floor must be True, False or None, not {floor!r}.")
-    shares = as_shares(model := as_model("model", model))
-    tensor, losses = _counts(data, model, table_options)
+    normalised = normalised_counts(model := as_model("model", model))
+    tensor, dropped = _counts(data, model, table_options)
     names = mode_names(model, tensor)
     grouped = None if by is None else mode_number("by", by, names)
     refitted = None if fold_in is None else mode_number("fold_in", fold_in, names)
-    scores = _scores(tensor, model, shares, refitted, floor, float(level))
+    scores = _scores(tensor, model, normalised, refitted, floor, float(level))
     facts = score_facts(scores)
     found = ranked_cells(scores, top) if grouped is None else ranked_labels(scores, grouped, top)
-    return found, facts | {"cautions": losses + doubts(facts)}
+    return found, facts | {"cautions": dropped + caveats(facts)}
 
 
 def _counts(data: Any, model: CPModel, options: Mapping[str, Any]) -> tuple[SparseTensor, list[str]]:
@@ -97,11 +97,11 @@ def _counts(data: Any, model: CPModel, options: Mapping[str, Any]) -> tuple[Spar
     if inputs.holds_events(data, model):
         # On axes of its own, since the model's would leave out the labels that are new.
         tensor = assemble(data, *inputs.recipe_and_dialect(model, options), None)
-        losses = cautions(event_summary(tensor))
+        dropped = cautions(event_summary(tensor))
     else:
         tensor = inputs.given_tensor(data, options)
         lost = tensor._recipe and event_summary(tensor)["left_out"]["unseen"]
-        losses = (
+        dropped = (
             [f"like= left {counted(lost, 'row')} out of this tensor. Score the table to include them."] if lost else []
         )
     if not holds_counts(tensor):
@@ -110,24 +110,24 @@ def _counts(data: Any, model: CPModel, options: Mapping[str, Any]) -> tuple[Spar
             f"Poisson tail probabilities need counts, but the value at {tuple(tensor.indices[at].tolist())} is "
             f"{tensor.values[at]:g}."
         )
-    return tensor, losses
+    return tensor, dropped
 
 
 def _scores(
-    tensor: SparseTensor, model: CPModel, shares: CPModel, refitted: int | None, floor: bool | None, level: float
+    tensor: SparseTensor, model: CPModel, normalised: CPModel, refitted: int | None, floor: bool | None, level: float
 ) -> Scores:
-    modes = place(model, tensor, refitted)
+    modes = align_modes(model, tensor, refitted)
     later = (n for n, mode in enumerate(modes) if mode.dated and (mode.rows == UNSEEN).any())
     folded = next(later, None) if refitted is None else refitted
     floor = _is_new(tensor, model, modes) if floor is None else floor
-    aligned = carried_over(shares, modes, floor=floor)
+    aligned = reindexed(normalised, modes, floor=floor)
     if folded is not None:
         aligned = folded_in(aligned, tensor, folded, modes[folded].rows == UNSEEN)
     expected = aligned.predict(tensor.indices)
     return Scores(tensor, modes, aligned, folded, floor, level, expected, log_tail(tensor.values, expected))
 
 
-def _is_new(tensor: SparseTensor, model: CPModel, modes: Sequence[Placed]) -> bool:
+def _is_new(tensor: SparseTensor, model: CPModel, modes: Sequence[AlignedMode]) -> bool:
     if any(mode.moved for mode in modes):
         return True
     if tensor._recipe is None or model._recipe is None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.analysis import inputs
-from gpucp.analysis.alignment import UNSEEN, place
+from gpucp.analysis.alignment import UNSEEN, align_modes
 from gpucp.analysis.printing import short
 from gpucp.base import InputError, printable, real_number, whole_number
 from gpucp.io.messages import counted
@@ -40,13 +40,13 @@ def backtrack(
     >>> backtrack([[12, 4], [1, 5]], model, 0).rows()
     [('ann', 23, 12.0, 8.0, 0.75, 9.0)]
     """
-    found, facts = traced_with_facts(X, model, component, min_share, table_options)
+    found, facts = backtrack_with_facts(X, model, component, min_share, table_options)
     for sentence in facts["cautions"]:
         warnings.warn(printable(sentence), stacklevel=2)
     return found
 
 
-def traced_with_facts(
+def backtrack_with_facts(
     data: Any, model: CPModel, component: int, min_share: float, table_options: Mapping[str, Any]
 ) -> tuple["pl.DataFrame", dict[str, Any]]:
     model = as_model("model", model)
@@ -67,17 +67,17 @@ def traced_with_facts(
 def _cells(tensor: SparseTensor, model: CPModel, component: int, least: float) -> tuple["pl.DataFrame", dict[str, Any]]:
     from gpucp.analysis.frames import labelled_frame  # Polars is slow to import.
 
-    modes = place(model, tensor)
+    modes = align_modes(model, tensor)
     rows = np.column_stack([mode.rows[own] for mode, own in zip(modes, tensor.indices.T, strict=True)])
     unseen = rows == UNSEEN
-    shares = np.where(unseen.any(axis=1), 0, component_shares(model, component, rows))
-    explained = tensor.values * shares
-    chosen = np.flatnonzero(shares >= least)
+    responsibilities = np.where(unseen.any(axis=1), 0, _responsibilities(model, component, rows))
+    explained = tensor.values * responsibilities
+    chosen = np.flatnonzero(responsibilities >= least)
     chosen = chosen[np.argsort(-np.abs(explained[chosen]), kind="stable")]
     figures = {
         "observed": tensor.values[chosen],
         "expected": model.predict(rows[chosen]),
-        "share": shares[chosen],
+        "share": responsibilities[chosen],
         "explained": explained[chosen],
     }
     by_mode = {mode.name: int(count) for mode, count in zip(modes, unseen.sum(axis=0), strict=True)}
@@ -88,12 +88,12 @@ def _cells(tensor: SparseTensor, model: CPModel, component: int, least: float) -
 def _rows(
     source: Any, model: CPModel, component: int, least: float, options: Mapping[str, Any]
 ) -> tuple["pl.DataFrame", dict[str, Any]]:
-    from gpucp.io.events.source_rows import pick_rows  # Polars is slow to import.
+    from gpucp.io.events.source_rows import find_rows  # Polars is slow to import.
 
     recipe, dialect = inputs.recipe_and_dialect(model, options)
-    picked = pick_rows(source, recipe, dialect, model, partial(component_shares, model, component), least)
-    within = float(picked.rows["share"].sum())
-    return picked.rows, _facts("row", picked.used, within, picked.total_share, picked.unseen)
+    found = find_rows(source, recipe, dialect, model, partial(_responsibilities, model, component), least)
+    within = float(found.rows["share"].sum())
+    return found.rows, _facts("row", found.used, within, found.total_responsibility, found.unseen)
 
 
 def _facts(unit: str, searched: int, within: float, total: float, unseen: Mapping[str, int]) -> dict[str, Any]:
@@ -106,10 +106,10 @@ def _facts(unit: str, searched: int, within: float, total: float, unseen: Mappin
     return {"unit": unit, "searched": searched, "coverage": coverage, "cautions": cautions}
 
 
-def component_shares(model: CPModel, component: int, cells: NDArray[Any]) -> NDArray[np.float64]:
+def _responsibilities(model: CPModel, component: int, cells: NDArray[Any]) -> NDArray[np.float64]:
     """|its term| / Σ |term| at each cell, and 0 where all vanish. Terms that cancel can't push it past 1."""
-    shares = np.zeros(len(cells))
+    responsibilities = np.zeros(len(cells))
     for part, terms in model._terms(cells):
         total = np.abs(terms, out=terms).sum(axis=1)
-        np.divide(terms[:, component], total, out=shares[part], where=total > 0)
-    return shares
+        np.divide(terms[:, component], total, out=responsibilities[part], where=total > 0)
+    return responsibilities

@@ -33,11 +33,11 @@ class Alignment:
 def align(a: CPModel, b: CPModel) -> list[Alignment]:
     return [
         _aligned(_title(a.mode_names[own], b.mode_names[other]), (own, other), a.labels[own], b.labels[other])
-        for own, other in enumerate(_partners(a.mode_names, b.mode_names))
+        for own, other in enumerate(_paired_modes(a.mode_names, b.mode_names))
     ]
 
 
-def _partners(own: Sequence[str], other: Sequence[str]) -> list[int]:
+def _paired_modes(own: Sequence[str], other: Sequence[str]) -> list[int]:
     """B's mode for each of A's: the one of the same name, or else the next that is left."""
     left, named = list(range(len(other))), {}
     for mode, name in enumerate(own):
@@ -76,15 +76,15 @@ def _aligned(title: str, modes: tuple[int, int], own: Sequence[Any], other: Sequ
 def _by_label(title: str, modes: tuple[int, int], own: Sequence[Any], other: Sequence[Any]) -> Alignment:
     if (keys := list(map(label_key, own))) == (other_keys := list(map(label_key, other))):
         return Alignment(modes)
-    places = _places(title, "A", keys), _places(title, "B", other_keys)
+    row_of = _rows_by_key(title, "A", keys), _rows_by_key(title, "B", other_keys)
     if timed := _is_time(own) and _is_time(other):
         _check_steps(title, own, other)
-    if not (common := [key for key in keys if key in places[1]]):
+    if not (common := [key for key in keys if key in row_of[1]]):
         hint = " To compare different periods, bin time by a cycle, such as hourofday." * timed
         raise InputError(
             f"{title} has no label that both models share: A has {_ends(own)}, and B {_ends(other)}.{hint}"
         )
-    rows_a, rows_b = (np.array([side[key] for key in common], np.intp) for side in places)
+    rows_a, rows_b = (np.array([side[key] for key in common], np.intp) for side in row_of)
     if len(common) == len(own) == len(other):
         return Alignment(modes, (rows_a, rows_b))
     note = f"{title} has {len(common):,} of A's {len(own):,} labels and of B's {len(other):,} in common."
@@ -95,12 +95,12 @@ def _by_label(title: str, modes: tuple[int, int], own: Sequence[Any], other: Seq
     return Alignment(modes, (rows_a, rows_b), (span_a, span_b), note)
 
 
-def _places(title: str, side: str, keys: Sequence[Hashable]) -> dict[Hashable, int]:
-    places = {key: row for row, key in enumerate(keys)}
-    if len(places) < len(keys):
-        twice = next(key for row, key in enumerate(keys) if places[key] != row)
+def _rows_by_key(title: str, side: str, keys: Sequence[Hashable]) -> dict[Hashable, int]:
+    row_of = {key: row for row, key in enumerate(keys)}
+    if len(row_of) < len(keys):
+        twice = next(key for row, key in enumerate(keys) if row_of[key] != row)
         raise InputError(f"{title} can't be aligned by label: {side} has '{short(label_text(twice))}' more than once.")
-    return places
+    return row_of
 
 
 def _is_time(labels: Sequence[Any]) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gpucp.analysis import printing
 from gpucp.analysis.comparison.components import Summary
 from gpucp.base.labels import label_text
-from gpucp.model.description import entry_text, size_text
+from gpucp.model.description import entry_text, weight_text
 
 _HEADER = ("A", "B", "score", "size in A", "size in B", "cosine with B", "cosine with A")
 
@@ -112,7 +112,7 @@ def _match_rows(found: Comparison) -> list[list[str]]:
 
 
 def _size(summary: Summary, component: int) -> str:
-    return size_text(summary.weights[component], sum(summary.weights), summary.counts)
+    return weight_text(summary.weights[component], sum(summary.weights), summary.counts)
 
 
 def _sections(found: Comparison) -> Iterator[tuple[str, list[tuple[str, Modes]]]]:

@@ -73,5 +73,5 @@ class RankChoice:
         whole = all(1e3 <= abs(other.objective) < 1e15 for other in self._rows)
         objective = f"{row.objective:{',.0f' if whole else '#.5g'}}"
         held = [f"{row.held_out:.4f}", f"{row.held_out_error:.4f}"] if self._events else []
-        mark = "<- best" * (row.rank == self.best)
-        return [str(row.rank), objective, *held, f"{row.stability:.2f}", f"{row.seconds:.1f}", mark]
+        arrow = "<- best" * (row.rank == self.best)
+        return [str(row.rank), objective, *held, f"{row.stability:.2f}", f"{row.seconds:.1f}", arrow]

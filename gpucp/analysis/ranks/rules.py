@@ -12,7 +12,7 @@ from gpucp.tensor import SparseTensor
 from gpucp.tensor.sparse import empty_slices
 
 STABLE = 0.85  # The factor match score from which models are commonly called similar.
-_SHARP = 3  # How many times slower the objective must fall after a bend than before it.
+_SHARP = 3  # How many times slower the objective must fall after an elbow than before it.
 _FAILED = 0.01  # The rise of the objective, against its whole fall, that a tolerance can't explain.
 _EXACT = 1e-8  # An objective this small beside rank one's is zero, as far as a fit with a tolerance can tell.
 _POISSON_DISPERSION = (0.75, 1.5)
@@ -35,7 +35,7 @@ def by_held_out(
 ) -> tuple[int, str]:
     """Whole numbers need not be counts of events. Thinning rounded readings leaves their errors in both parts.
 
-    Each further component then predicts a little more of the held-out part, and the bend is the better guide.
+    Each further component then predicts a little more of the held-out part, and the elbow is the better guide.
     """
     best, reason = by_likelihood(rows)
     spread, scores = dispersion(best), {row.rank: row.held_out or 0 for row in rows}
@@ -43,8 +43,8 @@ def by_held_out(
         return best, reason
     low, high = _POISSON_DISPERSION
     fault = "" if low <= spread <= high else f"the values vary {spread:.2g} times as much as Poisson counts would"
-    for bend in _bends(objectives):
-        rank, why = _at_bend(rows, bend)
+    for elbow in _elbows(objectives):
+        rank, why = _at_elbow(rows, elbow)
         never_peaks = best == rows[-1].rank and best >= rank + 2
         if rank < best and scores[rank] >= _NEARLY_ALL * scores[best] and (fault or never_peaks):
             gain = f"rank {best} adds only {1 - scores[rank] / scores[best]:.1%} to the held-out likelihood"
@@ -54,10 +54,10 @@ def by_held_out(
     return best, reason + f". But that can't tell the true rank here, as {fault}" * bool(fault)
 
 
-def _at_bend(rows: Sequence[Row], bend: int) -> tuple[int, str]:
+def _at_elbow(rows: Sequence[Row], elbow: int) -> tuple[int, str]:
     """It may lie at a rank that was fitted only to anchor the curve."""
-    rank = min(row.rank for row in rows if row.rank >= bend)
-    where = "it" if rank == bend else f"rank {bend}, which wasn't among those listed"
+    rank = min(row.rank for row in rows if row.rank >= elbow)
+    where = "it" if rank == elbow else f"rank {elbow}, which wasn't among those listed"
     return rank, f"the objective falls much more slowly beyond {where}"
 
 
@@ -73,23 +73,22 @@ def by_likelihood(rows: Sequence[Row]) -> tuple[int, str]:
 
 def by_error_curve(rows: Sequence[Row], objectives: Mapping[int, float], noise: float) -> tuple[int, str]:
     """`objectives` has the anchors too, so that the smallest of the rows can be judged."""
-    if (bend := last_bend(objectives)) is not None:
-        return _at_bend(rows, bend)
-    best, reason = _without_bend(rows, objectives, noise)
-    return best, reason + f". A bend may lie below rank {rows[0].rank}, so try the smaller ranks too" * (
-        rows[0].rank > 3
-    )
+    if (elbow := last_elbow(objectives)) is not None:
+        return _at_elbow(rows, elbow)
+    best, reason = _without_elbow(rows, objectives, noise)
+    if rows[0].rank > 3:
+        reason += f". An elbow may lie below rank {rows[0].rank}, so try the smaller ranks too"
+    return best, reason
 
 
-def _without_bend(rows: Sequence[Row], objectives: Mapping[int, float], noise: float) -> tuple[int, str]:
+def _without_elbow(rows: Sequence[Row], objectives: Mapping[int, float], noise: float) -> tuple[int, str]:
     stable = max((row.rank for row in rows if row.stability >= STABLE), default=0)
     if (useful := _last_useful(objectives, noise)) > stable:
-        return min(
-            row.rank for row in rows if row.rank >= useful
-        ), "the objective shows no clear bend, but up to here it falls faster than noise would explain"
+        rank = min(row.rank for row in rows if row.rank >= useful)
+        return rank, "the objective shows no clear elbow, but up to here it falls faster than noise would explain"
     if stable:
-        return stable, "the objective shows no clear bend, and this is the largest rank at which starts agree"
-    return rows[0].rank, "the objective shows no clear bend, and starts agree at none of these ranks"
+        return stable, "the objective shows no clear elbow, and this is the largest rank at which starts agree"
+    return rows[0].rank, "the objective shows no clear elbow, and starts agree at none of these ranks"
 
 
 def noise_per_component(tensor: SparseTensor) -> float:
@@ -111,13 +110,13 @@ def _last_useful(objectives: Mapping[int, float], noise: float) -> int:
     )
 
 
-def last_bend(objectives: Mapping[int, float]) -> int | None:
-    """The last, since a few heavy components make a bend of their own before the light ones are found."""
-    return max(_bends(objectives), default=None)
+def last_elbow(objectives: Mapping[int, float]) -> int | None:
+    """The last, since a few heavy components make an elbow of their own before the light ones are found."""
+    return max(_elbows(objectives), default=None)
 
 
-def _bends(objectives: Mapping[int, float]) -> list[int]:
-    """Both axes are logarithmic, so that a power law is straight, and ranks that double show no false bend."""
+def _elbows(objectives: Mapping[int, float]) -> list[int]:
+    """Both axes are logarithmic, so that a power law is straight, and ranks that double show no false elbow."""
     ranks, curve = _without_failures(objectives)
     if len(ranks) < 3:
         return []

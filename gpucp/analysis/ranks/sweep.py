@@ -34,7 +34,7 @@ def count_fits(ranks: Sequence[int], starts: int) -> int:
 
 
 def anchors(fit: Fit, trials: Mapping[int, Trial]) -> dict[int, float]:
-    """The objectives of ranks that weren't asked for, without which the lowest that was could show no bend."""
+    """The objectives of ranks that weren't asked for, without which the lowest that was could show no elbow."""
     objectives = {} if 1 in trials else {1: fit(1, 0, "random").objective}
     if rank := _just_below(list(trials)):
         inits: list[CPModel | str] = ["random", pruned(trials[rank + 1].best.model, rank)]

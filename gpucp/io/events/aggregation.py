@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from gpucp.base import InputError
-from gpucp.io.events.batches import Batch, Remarks, Request, Unreadable
+from gpucp.io.events.batches import Batch, Diagnostics, Request, Unreadable
 from gpucp.io.events.cells import Array, Cells, Gatherer
 from gpucp.io.events.conditions import Condition
 from gpucp.io.events.expressions import Expression
-from gpucp.io.events.keys import TextKeyer, Vocabulary, keyer, keys_with_missing
+from gpucp.io.events.keys import LabelEncoder, Vocabulary, keys_with_missing, make_encoder
 from gpucp.io.events.options import SKIPPING_HINT
 from gpucp.io.events.recipe import Recipe
 from gpucp.io.events.sources import Source, read_ahead
@@ -24,16 +24,17 @@ _MOST_QUEUED = 8  # Batches.
 _CODERS = 3  # Threads.
 
 
-class Tally:
+class Aggregator:
     def __init__(self, recipe: Recipe, where: Filter | None, reading: Reading, *, gapless: bool) -> None:
         self._recipe, self._where, self._reading = recipe, where, reading
-        self.keyers = [
-            [keyer(part, reading, gapless=gapless and len(parts) == 1) for part in parts] for parts in recipe.modes
+        self.encoders = [
+            [make_encoder(part, reading, gapless=gapless and len(parts) == 1) for part in parts]
+            for parts in recipe.modes
         ]
-        self._parts = [each for mode in self.keyers for each in mode]
+        self._parts = [each for mode in self.encoders for each in mode]
         self._value_words = Vocabulary()
         self.gatherer = Gatherer(len(self._parts) + (recipe.reduce == "distinct"), recipe.reduce)
-        self.remarks = Remarks()
+        self.diagnostics = Diagnostics()
         self.rows_read = self.filtered = self.rows_keyed = 0
         self.missing = Counter[str]()
 
@@ -54,15 +55,15 @@ class Tally:
         needed = [each.part.column for each in self._parts] + valued
         wanted = list(dict.fromkeys(needed + ([] if self._where is None else self._where.columns)))
         required = list(dict.fromkeys(needed if self._recipe.missing == "drop" else valued))
-        request = Request(wanted, self._reading.dialect, self._reading.earlier, self.remarks)
+        request = Request(wanted, self._reading.dialect, self._reading.earlier, self.diagnostics)
         with closing(read_ahead(sources, request)) as batches, ThreadPoolExecutor(_CODERS) as coding:
             for batch in batches:
                 if kept := self._sound(batch, required, coding, skips=request.skips):
                     yield kept
-        if (skipped := self.remarks.counts["bad_lines"]) > self.rows_read:
+        if (skipped := self.diagnostics.counts["bad_lines"]) > self.rows_read:
             raise InputError(
                 f"Most lines are bad ({skipped:,} of {skipped + self.rows_read:,}), so the layout or an option is "
-                f"wrong. The first is {self.remarks.first_fault}"
+                f"wrong. The first is {self.diagnostics.first_fault}"
             )
 
     def _sound(self, batch: Batch, required: list[str], coding: Executor, *, skips: bool) -> tuple[Batch, Cells] | None:
@@ -77,7 +78,7 @@ class Tally:
                     raise
                 if not skips:
                     raise fault if bad.all() else InputError(f"{fault} {SKIPPING_HINT}") from None
-                self.remarks.skip(batch.lines.filter(bad), batch.origin, str(fault))
+                self.diagnostics.skip(batch.lines.filter(bad), batch.origin, str(fault))
                 batch = batch.filter(~bad)
 
     def _complete(self, batch: Batch, required: list[str]) -> Batch:
@@ -103,7 +104,7 @@ class Tally:
         aside = {
             each.reading_name: coding.submit(each.read, batch.column(each.part.column))
             for each in self._parts
-            if isinstance(each, TextKeyer) and batch.rows[each.part.column].dtype == pl.String
+            if isinstance(each, LabelEncoder) and batch.rows[each.part.column].dtype == pl.String
         }
         read: dict[Hashable, pl.Series] = {}
         try:

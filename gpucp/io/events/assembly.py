@@ -11,19 +11,19 @@ import polars as pl
 from gpucp.base import InputError
 from gpucp.base.forks import fork_safe
 from gpucp.base.labels import label_text
-from gpucp.io.events.aggregation import Filter, Tally
+from gpucp.io.events.aggregation import Aggregator, Filter
 from gpucp.io.events.axes import UNSEEN, Axis, KnownAxis, own_axis, spelled_like
 from gpucp.io.events.cells import Array, Cells, gathered
 from gpucp.io.events.conditions import Condition
 from gpucp.io.events.conventions import Reread
 from gpucp.io.events.expressions import Expression
-from gpucp.io.events.keys import Keyer
+from gpucp.io.events.keys import BinEncoder
 from gpucp.io.events.modes import mode_names
 from gpucp.io.events.options import Dialect
-from gpucp.io.events.outliers import stray_dates
+from gpucp.io.events.outliers import outlying_dates
 from gpucp.io.events.recipe import Labelled, Recipe
 from gpucp.io.events.sources import Source, find_sources
-from gpucp.io.events.summary import losses
+from gpucp.io.events.summary import drop_reasons
 from gpucp.io.events.values import Reading
 from gpucp.tensor import SparseTensor
 
@@ -34,15 +34,15 @@ _MOST_UNSEEN, _MOST_NOTES = 1000, 20
 
 @fork_safe
 def assemble(source: Any, recipe: Recipe, dialect: Dialect, like: Labelled | None) -> SparseTensor:
-    def one_pass(tally: Tally, sources: list[Source], reading: Reading) -> SparseTensor:
-        tally.run(sources)
-        return _tensor(tally, sources, recipe, reading, like)
+    def one_pass(aggregator: Aggregator, sources: list[Source], reading: Reading) -> SparseTensor:
+        aggregator.run(sources)
+        return _tensor(aggregator, sources, recipe, reading, like)
 
     return settled(one_pass, source, recipe, dialect, gapless=like is None)
 
 
 def settled(
-    one_pass: Callable[[Tally, list[Source], Reading], Outcome],
+    one_pass: Callable[[Aggregator, list[Source], Reading], Outcome],
     source: Any,
     recipe: Recipe,
     dialect: Dialect,
@@ -53,13 +53,13 @@ def settled(
     where = _filter(recipe.where)
     reading = Reading(replace(dialect, time_unit=dialect.time_unit or recipe.reading.get("time_unit")), recipe.reading)
     with ExitStack() as cleanup:
-        tally = Tally(recipe, where, reading, gapless=gapless)  # It checks the bins before anything is read.
+        aggregator = Aggregator(recipe, where, reading, gapless=gapless)  # It checks the bins before anything is read.
         sources = find_sources(source, cleanup)
         while True:
             try:
-                return one_pass(tally, sources, reading)
+                return one_pass(aggregator, sources, reading)
             except Reread:  # Each rules out one way to read one column for good, so they are few.
-                tally = Tally(recipe, where, reading, gapless=gapless)
+                aggregator = Aggregator(recipe, where, reading, gapless=gapless)
 
 
 def _filter(where: Any) -> Filter | None:
@@ -75,20 +75,20 @@ def _filter(where: Any) -> Filter | None:
 
 
 def _tensor(
-    tally: Tally, sources: list[Source], recipe: Recipe, reading: Reading, like: Labelled | None
+    aggregator: Aggregator, sources: list[Source], recipe: Recipe, reading: Reading, like: Labelled | None
 ) -> SparseTensor:
     names = mode_names(recipe.modes) if like is None else like.mode_names
-    cells = tally.gatherer.take_all()
-    axes = _axes(tally, cells, names, like)
+    cells = aggregator.gatherer.take_all()
+    axes = _axes(aggregator, cells, names, like)
     reading.conclude()
     if like is None:
-        _warn_of_strays(tally, names, axes, cells.rows)
+        _warn_of_outliers(aggregator, names, axes, cells.rows)
         axes = axes if recipe.labels is None else list(map(spelled_like, axes, recipe.labels))
     cells = replace(cells, keys=[axis.indices for axis in axes] + cells.keys)
     if like is not None:
         cells = cells.take(np.all([axis.indices != UNSEEN for axis in axes], axis=0))
-    summary = _summary(tally, sources, recipe, int(cells.rows.sum()), reading.notes() + _placeholders(names, axes))
-    summary["modes"] = [_mode_facts(*mode) for mode in zip(names, axes, _kinds(tally, like), strict=True)]
+    summary = _summary(aggregator, sources, recipe, int(cells.rows.sum()), reading.notes() + _placeholders(names, axes))
+    summary["modes"] = [_mode_facts(*mode) for mode in zip(names, axes, _kinds(aggregator, like), strict=True)]
     if like is None and not len(cells):
         raise InputError(_why_empty(summary))
     indices, values = _reduced(cells, len(axes), recipe)
@@ -101,24 +101,24 @@ def _tensor(
     return tensor
 
 
-def _axes(tally: Tally, cells: Cells, names: Sequence[str], like: Labelled | None) -> list[Axis]:
+def _axes(aggregator: Aggregator, cells: Cells, names: Sequence[str], like: Labelled | None) -> list[Axis]:
     """This takes the modes' keys out of `cells`, so that each is freed once its indices exist."""
     axes = []
-    for mode, (name, keyers) in enumerate(zip(names, tally.keyers, strict=True)):
-        keys = [cells.keys.pop(0) for _ in keyers]
+    for mode, (name, encoders) in enumerate(zip(names, aggregator.encoders, strict=True)):
+        keys = [cells.keys.pop(0) for _ in encoders]
         axes.append(
-            own_axis(name, keyers, keys)
+            own_axis(name, encoders, keys)
             if like is None
-            else KnownAxis(name, keyers, like.labels[mode]).place(keys, cells.rows)
+            else KnownAxis(name, encoders, like.labels[mode]).locate(keys, cells.rows)
         )
     return axes
 
 
-def _warn_of_strays(tally: Tally, names: Sequence[str], axes: Sequence[Axis], rows: Array) -> None:
-    for name, (keyer, *fused), axis in zip(names, tally.keyers, axes, strict=True):
-        gapless = keyer.kind == "time" and isinstance(keyer, Keyer) and not fused
-        if gapless and (warning := stray_dates(name, keyer.part.column, axis.labels, axis.indices, rows)):
-            tally.remarks.warn(warning)
+def _warn_of_outliers(aggregator: Aggregator, names: Sequence[str], axes: Sequence[Axis], rows: Array) -> None:
+    for name, (encoder, *fused), axis in zip(names, aggregator.encoders, axes, strict=True):
+        gapless = encoder.kind == "time" and isinstance(encoder, BinEncoder) and not fused
+        if gapless and (warning := outlying_dates(name, encoder.part.column, axis.labels, axis.indices, rows)):
+            aggregator.diagnostics.warn(warning)
 
 
 def _reduced(cells: Cells, order: int, recipe: Recipe) -> tuple[Array, Array]:
@@ -142,8 +142,8 @@ def _placeholders(names: Sequence[str], axes: Sequence[Axis]) -> list[str]:
     ]
 
 
-def _kinds(tally: Tally, like: Labelled | None) -> list[str]:
-    kinds = [" + ".join(keyer.kind for keyer in keyers) for keyers in tally.keyers]
+def _kinds(aggregator: Aggregator, like: Labelled | None) -> list[str]:
+    kinds = [" + ".join(encoder.kind for encoder in encoders) for encoders in aggregator.encoders]
     return kinds if like is None else ["as in like="] * len(kinds)
 
 
@@ -152,18 +152,24 @@ def _mode_facts(name: str, axis: Axis, kind: str) -> dict[str, Any]:
     return {"name": name, "size": len(axis.labels), "kind": kind, "unseen_count": len(axis.unseen), "unseen": unseen}
 
 
-def _summary(tally: Tally, sources: list[Source], recipe: Recipe, used: int, notes: list[str]) -> dict[str, Any]:
-    remarks = tally.remarks
+def _summary(
+    aggregator: Aggregator, sources: list[Source], recipe: Recipe, used: int, notes: list[str]
+) -> dict[str, Any]:
+    diagnostics = aggregator.diagnostics
     counted = "1 where there is a row" if recipe.reduce == "any" else "counts of rows"
     return {
         "sources": [source.name for source in sources],
-        "rows_read": tally.rows_read,
+        "rows_read": aggregator.rows_read,
         "rows_used": used,
-        "left_out": {"where": tally.filtered, "missing": dict(tally.missing), "unseen": tally.rows_keyed - used},
+        "left_out": {
+            "where": aggregator.filtered,
+            "missing": dict(aggregator.missing),
+            "unseen": aggregator.rows_keyed - used,
+        },
         "where": None if recipe.where is None else str(recipe.where),
         "values": counted if recipe.value is None else f"{recipe.reduce} of {recipe.value!r}",
-        **remarks.facts(),
-        "notes": notes + list(remarks.notes)[:_MOST_NOTES],
+        **diagnostics.facts(),
+        "notes": notes + list(diagnostics.notes)[:_MOST_NOTES],
     }
 
 
@@ -172,4 +178,4 @@ def _why_empty(summary: dict[str, Any]) -> str:
     if not summary["rows_read"]:
         return f"{names}: there are no rows of events."
     filtered = [f"{rows:,} by the filter {summary['where']}"] if (rows := summary["left_out"]["where"]) else []
-    return f"{names}: all {summary['rows_read']:,} rows were left out: {', '.join(filtered + losses(summary))}."
+    return f"{names}: all {summary['rows_read']:,} rows were left out: {', '.join(filtered + drop_reasons(summary))}."

@@ -12,8 +12,8 @@ from gpucp.base.labels import label_key
 from gpucp.base.periods import Periods
 from gpucp.io.events.bins import Keys
 from gpucp.io.events.cells import packed, ranked
-from gpucp.io.events.keys import LONGEST_MODE, MISSING, AnyKeyer, too_many_labels
-from gpucp.io.events.plain_labels import loosely
+from gpucp.io.events.keys import LONGEST_MODE, MISSING, Encoder, too_many_labels
+from gpucp.io.events.plain_labels import loose_key
 
 UNSEEN = -1
 
@@ -25,8 +25,8 @@ class Axis:
     unseen: Counter[Any] = field(default_factory=Counter)  # The rows of each label that isn't on the axis.
 
 
-def own_axis(name: str, keyers: Sequence[AnyKeyer], keys: Sequence[Keys]) -> Axis:
-    return _fused(name, [_part(name, keyer.axis, key) for keyer, key in zip(keyers, keys, strict=True)])
+def own_axis(name: str, encoders: Sequence[Encoder], keys: Sequence[Keys]) -> Axis:
+    return _fused(name, [_part(name, encoder.axis, key) for encoder, key in zip(encoders, keys, strict=True)])
 
 
 def spelled_like(axis: Axis, known: Sequence[Any]) -> Axis:
@@ -41,16 +41,16 @@ def spelled_like(axis: Axis, known: Sequence[Any]) -> Axis:
 class KnownAxis:
     """Labels that exist already. They are gone through once, however many batches are placed on them."""
 
-    def __init__(self, name: str, keyers: Sequence[AnyKeyer], known: Sequence[Any]) -> None:
-        self._name, self.keyers, self._known, self._find = name, keyers, known, _finder(known)
+    def __init__(self, name: str, encoders: Sequence[Encoder], known: Sequence[Any]) -> None:
+        self._name, self.encoders, self._known, self._find = name, encoders, known, _finder(known)
         self._labellers = []
-        for at, keyer in enumerate(keyers):
+        for at, encoder in enumerate(encoders):
             examples = known[:1] if isinstance(known, range | Periods) else known
-            if len(keyers) > 1:
-                examples = [label[at] for label in examples if isinstance(label, tuple) and len(label) == len(keyers)]
-            self._labellers.append(_unsorted(keyer, list({type(label): label for label in examples}.values())))
+            if len(encoders) > 1:
+                examples = [label[at] for label in examples if isinstance(label, tuple) and len(label) == len(encoders)]
+            self._labellers.append(_unsorted(encoder, list({type(label): label for label in examples}.values())))
 
-    def place(self, keys: Sequence[Keys], rows: Keys) -> Axis:
+    def locate(self, keys: Sequence[Keys], rows: Keys) -> Axis:
         """The index of a cell that has another label is UNSEEN."""
         parts = [_part(self._name, labeller, key) for labeller, key in zip(self._labellers, keys, strict=True)]
         found = _fused(self._name, parts)
@@ -62,8 +62,8 @@ class KnownAxis:
         return Axis(self._known, places[found.indices], unseen)
 
 
-def _unsorted(keyer: AnyKeyer, examples: Sequence[Any]) -> Callable[[Keys], tuple[list[Any], Keys]]:
-    return lambda keys: (keyer.labels_like(keys, examples), np.arange(len(keys)))
+def _unsorted(encoder: Encoder, examples: Sequence[Any]) -> Callable[[Keys], tuple[list[Any], Keys]]:
+    return lambda keys: (encoder.labels_like(keys, examples), np.arange(len(keys)))
 
 
 def _part(name: str, labelled: Callable[[Keys], tuple[Sequence[Any], Keys]], keys: Keys) -> Axis:
@@ -104,11 +104,11 @@ def _finder(known: Sequence[Any]) -> Callable[[Any], int]:
 
     @cache
     def loose_places() -> dict[Any, int]:
-        return {loosely(label): at for label, at in places.items()}
+        return {loose_key(label): at for label, at in places.items()}
 
     def find(label: Any) -> int:
         """Labels that were put on a tensor by hand may mix numbers and text."""
         at = places.get(label, places.get(str(label)))
-        return loose_places().get(loosely(label), UNSEEN) if at is None else at
+        return loose_places().get(loose_key(label), UNSEEN) if at is None else at
 
     return find

@@ -91,7 +91,7 @@ class Batch:
 
 
 @dataclass
-class Remarks:
+class Diagnostics:
     """What readers met on the way, for the summary."""
 
     counts: Counter[str] = field(default_factory=Counter)
@@ -132,7 +132,7 @@ class Request:
     wanted: Sequence[str]
     dialect: Dialect
     earlier: Dialect  # The options that the recipe remembers.
-    remarks: Remarks
+    diagnostics: Diagnostics
 
     def choice(self, name: str) -> Any:
         return getattr(self.earlier if getattr(self.dialect, name) is None else self.dialect, name)
@@ -147,7 +147,7 @@ class Request:
             return
         if not self.skips:
             raise InputError(f"{origin.place(lines[0])}: {reason} {SKIPPING_HINT}")
-        self.remarks.skip(lines, origin, f"{origin.place(lines[0])}: {reason}")
+        self.diagnostics.skip(lines, origin, f"{origin.place(lines[0])}: {reason}")
 
 
 def numbered(first: int, count: int) -> pl.Series:

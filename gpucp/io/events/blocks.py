@@ -19,7 +19,7 @@ BLOCK_BYTES = 2**23
 LONGEST_LINE = 2**20  # Bytes. More is refused before it can take the machine's memory.
 
 _PADDING = b"\0" * 8  # No text in UTF-16 or UTF-32 has so many.
-_MARKS = {
+_BOMS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
 }  # fmt: skip
@@ -53,7 +53,7 @@ def blocks(chunks: Iterator[bytes], name: str, request: Request) -> Iterator[Blo
         yield Block(line, _checked(Block(line, rest.rstrip(b"\r") + b"\n"), name, request), not rest.endswith(b"\r"))
 
 
-def marking_last(blocks: Iterator[Block]) -> Iterator[tuple[Block, bool]]:
+def flagging_last(blocks: Iterator[Block]) -> Iterator[tuple[Block, bool]]:
     """Each block, and whether it is the last."""
     block = next(blocks, None)
     while block is not None:
@@ -71,7 +71,7 @@ def utf8_chunks(file: Any, name: str, request: Request) -> Iterator[bytes]:
     chunk = next(chunks, b"")
     # A log that is emptied while its writer goes on at the old place begins with zeros.
     if chunk.startswith(_PADDING) or re.match(rb"\0+[ -~]{3}", chunk):
-        request.remarks.note(f"The zero bytes at the start of {name} were skipped.")
+        request.diagnostics.note(f"The zero bytes at the start of {name} were skipped.")
         chunk = next(filter(None, (each.lstrip(b"\0") for each in chain([chunk], chunks))), b"")
     encoding = _encoding(chunk, request.dialect.encoding)
     chunks = chain([chunk], chunks)
@@ -110,7 +110,9 @@ def _unpadded(chunks: Iterator[bytes], name: str, request: Request) -> Iterator[
             ends_in_zeros, chunk = not chunk or chunk.endswith(b"\0"), re.sub(b"\n" + _PADDING + b"+", b"\n", chunk)
             padded = ends_in_zeros and not chunk.endswith(b"\0")
             if len(chunk) < size:
-                request.remarks.warn(f"{name} has runs of zero bytes after some lines. Rows may have been lost there.")
+                request.diagnostics.warn(
+                    f"{name} has runs of zero bytes after some lines. Rows may have been lost there."
+                )
         else:
             padded = False
         between_lines = chunk.endswith(b"\n")
@@ -118,8 +120,8 @@ def _unpadded(chunks: Iterator[bytes], name: str, request: Request) -> Iterator[
 
 
 def _encoding(start: bytes, given: str | None) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
+    for bom, encoding in _BOMS.items():
+        if start.startswith(bom):
             return encoding
     if given is not None:
         return codecs.lookup(given).name
@@ -182,5 +184,5 @@ def _from_western(block: Block, name: str, request: Request) -> bytes:
             )
         return letters
 
-    request.remarks.note(f"{name} isn't UTF-8 and was read as Windows-1252; encoding= names another code page.")
+    request.diagnostics.note(f"{name} isn't UTF-8 and was read as Windows-1252; encoding= names another code page.")
     return _BEYOND_ASCII.sub(western, text).encode()

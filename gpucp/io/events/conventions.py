@@ -25,13 +25,13 @@ class Convention:
         self._name, self._meanings, self.given = name, meanings, given
         self._inherited = inherited if inherited in meanings else None
         self.choice = given or self._inherited or next(iter(meanings))
-        self._witness: str | None = None  # The value that decided it.
+        self._evidence: str | None = None  # The value that decided it.
         self._doubt: str | None = None  # The first value that needs a decision.
         self._relied_on = False
 
     @property
     def settled(self) -> bool:
-        return self.given is not None or self._witness is not None
+        return self.given is not None or self._evidence is not None
 
     @property
     def outcome(self) -> str | None:
@@ -46,7 +46,7 @@ class Convention:
         for choice, other in permutations(readings):
             if (telling := readings[choice].is_not_null() & readings[other].is_null()).any():
                 overturned = self._relied_on and choice != self.choice
-                self.choice, self._witness = choice, column.cite(telling)
+                self.choice, self._evidence = choice, column.cite(telling)
                 if overturned:
                     raise Reread
                 return self._read_as_settled(column, parse)
@@ -68,7 +68,7 @@ class Convention:
         if self.given is not None or self.outcome is None:
             return None
         reason = "as in like=" if self._inherited else "as is usual for their form"
-        return f"{self._meanings[self.choice]}, {f'as shown by {self._witness}' if self._witness else reason}"
+        return f"{self._meanings[self.choice]}, {f'as shown by {self._evidence}' if self._evidence else reason}"
 
     def _rely_on(self, presumed: str | None, cited: str) -> None:
         if presumed is None or (self._relied_on and presumed != self.choice):
@@ -83,7 +83,7 @@ class Convention:
             (other,) = set(self._meanings) - {self.choice}
             if (clashing := values.is_null() & parse(other).is_not_null()).any():
                 raise InputError(
-                    f"{column.cite(clashing)} has {self._meanings[other]}, but {self._witness} has "
+                    f"{column.cite(clashing)} has {self._meanings[other]}, but {self._evidence} has "
                     f"{self._meanings[self.choice]}. They must all be written in one way."
                 )
         return values

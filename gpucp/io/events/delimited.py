@@ -7,13 +7,13 @@ from itertools import chain, groupby
 
 from gpucp.base import InputError
 from gpucp.io.events.batches import Batch, Origin, Request
-from gpucp.io.events.blocks import Block, line_count, marking_last
+from gpucp.io.events.blocks import Block, flagging_last, line_count
 from gpucp.io.events.headers import SPACED_TIME, Header
 from gpucp.io.events.names import positions
 from gpucp.io.events.options import option
-from gpucp.io.events.quotes import BLANKS, Judge, splitter
+from gpucp.io.events.quotes import BLANKS, QuoteSniffer, splitter
 from gpucp.io.events.records import Layout, Records, measured, parsed, quoted_records, single_spaced
-from gpucp.io.events.row_classification import Sieve
+from gpucp.io.events.row_classification import RowClassifier
 from gpucp.io.events.sniffing import find_header
 
 _FIELDS = re.compile(rb"\n#Fields:.*")  # W3C logs declare them anew at each restart, and perhaps differently.
@@ -60,29 +60,31 @@ def _table_batches(first: Block, others: Iterator[Block], name: str, request: Re
             header = replace(header, comments=replace(header.comments, opening=("#",)))
         header = replace(header, line=header.line + first.line - 1)
     layout = _layout(header, origin, request)
-    _remark_on_top(header, above, first.line, origin, request)
-    blocks = marking_last(chain([first._replace(line=first.line + header.lines, data=body)], others))
-    sieve = Sieve(header, layout, request)
+    _note_top_lines(header, above, first.line, origin, request)
+    blocks = flagging_last(chain([first._replace(line=first.line + header.lines, data=body)], others))
+    classifier = RowClassifier(header, layout, request)
     for records, final in _records(blocks, header, layout, origin, request):
         if records.data:
             batch, overfull = parsed(records, layout, origin)
-            yield sieve.events(records, batch, overfull, final=final)
+            yield classifier.events(records, batch, overfull, final=final)
 
 
-def _remark_on_top(header: Header, above: list[bytes], first: int, origin: Origin, request: Request) -> None:
+def _note_top_lines(header: Header, above: list[bytes], first: int, origin: Origin, request: Request) -> None:
     if not header.line:
         marked = [number for number, line in enumerate(above, first) if line.startswith((b"#", b"%", b"//"))]
-        request.remarks.count("comments", marked, origin)
+        request.diagnostics.count("comments", marked, origin)
         if header.replaced:
-            request.remarks.note(f"Line {header.lines} of {origin.name} is a header; columns= took its place.")
+            request.diagnostics.note(f"Line {header.lines} of {origin.name} is a header; columns= took its place.")
     elif any(line.strip() for line in above[: header.line - first]):
-        request.remarks.note(f"The header of {origin.name} is on line {header.line}; the lines above it were skipped.")
+        request.diagnostics.note(
+            f"The header of {origin.name} is on line {header.line}; the lines above it were skipped."
+        )
     if header.unnamed_end:
-        request.remarks.warn(
+        request.diagnostics.warn(
             f"The rows of {origin.name} have a field more than its header. That was taken to be the text at their end."
         )
     if header.row_names:
-        request.remarks.note(f"The rows of {origin.name} begin with row names, for which its header has no name.")
+        request.diagnostics.note(f"The rows of {origin.name} begin with row names, for which its header has no name.")
 
 
 def _layout(header: Header, origin: Origin, request: Request) -> Layout:
@@ -117,11 +119,11 @@ def _records(
             yield replace(measured(block._replace(data=data), layout), aligned=data is not block.data), final
         return
     trusting = request.choice("quoting") == "csv"
-    judge = Judge(header.separator, layout.width, origin, trusting=trusting, by_program=header.quoted)
-    yield from quoted_records(rewritten, layout, judge, blanks=header.separator == BLANKS)
-    if judge.is_in_doubt:
-        request.remarks.warn(
-            f"{origin.place(judge.doubtful[0])}: a quoted field runs over several lines, each as wide as a row. If "
+    sniffer = QuoteSniffer(header.separator, layout.width, origin, trusting=trusting, by_program=header.quoted)
+    yield from quoted_records(rewritten, layout, sniffer, blanks=header.separator == BLANKS)
+    if sniffer.is_in_doubt:
+        request.diagnostics.warn(
+            f"{origin.place(sniffer.doubtful[0])}: a quoted field runs over several lines, each as wide as a row. If "
             f"they are rows, pass {option('quoting', 'none')}."
         )
 

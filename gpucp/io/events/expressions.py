@@ -91,11 +91,14 @@ class Expression:
 
     def _check_row_by_row(self, rows: pl.DataFrame) -> None:
         """Polars moves a filter ahead of an expression only if that looks at one row at a time."""
-        mark = "+".join(self.columns) + "+"
+        probe = "+".join(self.columns) + "+"
         plan = (
-            rows.head(1).with_columns(pl.lit(True).alias(mark)).lazy().with_columns(self._expression.alias(f"{mark}+"))
+            rows.head(1)
+            .with_columns(pl.lit(True).alias(probe))
+            .lazy()
+            .with_columns(self._expression.alias(f"{probe}+"))
         )
-        if plan.filter(pl.col(mark)).explain().startswith("FILTER"):
+        if plan.filter(pl.col(probe)).explain().startswith("FILTER"):
             raise InputError(
                 "where sees the rows in batches, so it can't use a mean, a rank or the like of other rows. "
                 "Filter a Polars frame first, and pass that."

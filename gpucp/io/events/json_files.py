@@ -68,7 +68,7 @@ class JsonReader:
             return rows, lines
         texts = block.data.split(b"\n")[:-1]
         filled = pl.Series([bool(text.strip()) for text in texts], dtype=pl.Boolean)
-        self._request.remarks.count("empty_rows", lines.filter(~filled), origin)
+        self._request.diagnostics.count("empty_rows", lines.filter(~filled), origin)
         lines = lines.filter(filled)
         if rows is not None and rows.height == len(lines):
             return rows, lines
@@ -234,7 +234,7 @@ def object_lines(chunks: Iterator[bytes], origin: Origin, request: Request) -> I
     if b"{" in rest:
         request.skip([number], origin, "this object isn't closed, so nothing from here on can be read.")
     elif open_arrays + _arrays_opened(rest, origin, number, request, wrapped=wrapped) > 0:
-        request.remarks.warn(f"The JSON array in {origin.name} isn't closed, so the file may be cut off.")
+        request.diagnostics.warn(f"The JSON array in {origin.name} isn't closed, so the file may be cut off.")
 
 
 def _arrays_opened(gap: bytes, origin: Origin, number: int, request: Request, *, wrapped: bool) -> int:

@@ -44,7 +44,7 @@ class Vocabulary:
         return self._words.gather(self._words.to_physical().arg_sort().gather(codes)).cast(pl.String)
 
 
-class Keyer:
+class BinEncoder:
     """For a binned time or number."""
 
     def __init__(self, part: Mode, binning: TimeBin | NumberBin, reading: Reading, *, gapless: bool) -> None:
@@ -92,12 +92,12 @@ class Keyer:
         if high - low >= LONGEST_MODE:
             raise InputError(
                 f"The mode {str(self.part)!r} would have {high - low + 1:,} labels, over the limit of "
-                f"{LONGEST_MODE:,}: it runs from {earliest} to {latest}. Use a wider bin, or leave out stray times "
+                f"{LONGEST_MODE:,}: it runs from {earliest} to {latest}. Use a wider bin, or leave out outlying times "
                 "with where= (--where)."
             )
 
 
-class TextKeyer:
+class LabelEncoder:
     """For a column without a bin, and for subnets."""
 
     def __init__(self, part: Mode, binning: Plain | Subnet, reading: Reading) -> None:
@@ -141,22 +141,22 @@ class TextKeyer:
         return Column(self.part.column, self._vocabulary.texts(keys), None, self._origin or Origin("the sources"))
 
 
-AnyKeyer = Keyer | TextKeyer
+Encoder = BinEncoder | LabelEncoder
 
 
-def keyer(part: Mode, reading: Reading, *, gapless: bool) -> AnyKeyer:
+def make_encoder(part: Mode, reading: Reading, *, gapless: bool) -> Encoder:
     binning = parsed_bin(part)
     if isinstance(binning, Plain | Subnet):
-        return TextKeyer(part, binning, reading)
-    return Keyer(part, binning, reading, gapless=gapless)
+        return LabelEncoder(part, binning, reading)
+    return BinEncoder(part, binning, reading, gapless=gapless)
 
 
-def keys_with_missing(keyer: AnyKeyer, column: Column, values: pl.Series) -> Keys:
+def keys_with_missing(encoder: Encoder, column: Column, values: pl.Series) -> Keys:
     if not values.has_nulls():
-        return keyer.keys(column, values)
+        return encoder.keys(column, values)
     keys, present = np.full(len(values), MISSING), values.is_not_null()
     if present.any():
-        keys[present.to_numpy()] = keyer.keys(column.filter(present), values.filter(present))
+        keys[present.to_numpy()] = encoder.keys(column.filter(present), values.filter(present))
     return keys
 
 

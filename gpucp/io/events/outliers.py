@@ -12,7 +12,7 @@ from gpucp.io.messages import counted
 _SMALLEST_GAP = 10  # Bins.
 
 
-def stray_dates(name: str, column: str, labels: Sequence[Any], indices: Array, rows: Array) -> str | None:
+def outlying_dates(name: str, column: str, labels: Sequence[Any], indices: Array, rows: Array) -> str | None:
     """A warning, if need be. `indices` are the cells' on a gapless axis, and `rows` how many each stands for."""
     if not len(indices):
         return None
@@ -26,17 +26,17 @@ def stray_dates(name: str, column: str, labels: Sequence[Any], indices: Array, r
     rare = counts[first : last + 1].sum() >= 0.96 * counts.sum()  # A small table may just have gaps.
     if whole < 2 * kept or (labels[bins[-1]] - labels[bins[0]]).days < (2 if rare else 300):
         return None
-    strays, tests = [], []
+    outliers, tests = [], []
     if first > 0:
-        strays.append(_dated(labels, bins[:first], counts[:first]))
+        outliers.append(_dated(labels, bins[:first], counts[:first]))
         tests.append(f">= '{label_text(labels[bins[first]])}'")
     if last < len(bins) - 1:
-        strays.append(_dated(labels, bins[last + 1 :], counts[last + 1 :]))
+        outliers.append(_dated(labels, bins[last + 1 :], counts[last + 1 :]))
         tests.append(f"< '{label_text(labels[bins[last] + 1])}'")
     column = column if column.replace(".", "_").isidentifier() else f"`{column}`"
     condition = " and ".join(f"{column} {test}" for test in tests)
     return (
-        f"Stray dates stretch the mode {name!r} from {counted(kept, 'bin')} to {whole:,}: {' and '.join(strays)}, "
+        f"Outlying dates stretch the mode {name!r} from {counted(kept, 'bin')} to {whole:,}: {' and '.join(outliers)}, "
         f"far from the rest. If they are wrong, leave them out with where= (--where): {condition}"
     )
 

@@ -30,7 +30,7 @@ def own_labels(column: Column, reading: Reading) -> tuple[list[Any], pl.Series, 
     # By themselves, T and F may be just letters.
     if len(texts) and texts.str.contains(_TRUTH).all() and not texts.is_in(["T", "F"]).all():
         return [_TRUTHS[text.lower()] for text in texts], texts.str.to_lowercase().arg_sort(), "true or false"
-    column = column.holding(texts := _without_twins(texts))
+    column = column.holding(texts := _with_one_spelling(texts))
     pointed = _with_points(column, reading)
     sizes = pointed.cast(pl.Float64, strict=False)
     if len(texts) and not sizes.has_nulls() and None not in (exact := _exact_numbers(pointed)):
@@ -70,7 +70,7 @@ def labels_like(column: Column, known: Iterable[Any], reading: Reading) -> list[
     return [text if label is None else label for text, label in zip(texts.to_list(), labels, strict=True)]
 
 
-def _without_twins(texts: pl.Series) -> pl.Series:
+def _with_one_spelling(texts: pl.Series) -> pl.Series:
     """With 80 for 80.0 if both occur, except among labels such as 1.0.3, which are versions."""
     if not (pointed := texts.str.contains(_WHOLE)).any():
         return texts
@@ -80,10 +80,10 @@ def _without_twins(texts: pl.Series) -> pl.Series:
     return whole.zip_with(whole.is_in(texts.implode()).fill_null(False), texts)
 
 
-def loosely(label: Any) -> Any:
+def loose_key(label: Any) -> Any:
     """What is the same for all spellings of a truth value or of a whole number."""
     if isinstance(label, tuple):
-        return tuple(map(loosely, label))
+        return tuple(map(loose_key, label))
     if isinstance(label, str) and re.match(_TRUTH, label):
         label = _TRUTHS[label.lower()]
     return re.sub(_WHOLE, r"\1", label) if isinstance(label, str) else label_key(label)

@@ -95,7 +95,7 @@ def _styles(text: str) -> tuple[str, ...]:
     return (_DOUBLED, _ESCAPED) if '\\"' in text else (_DOUBLED,)
 
 
-class Judge:
+class QuoteSniffer:
     """Tells a field of several lines from two unrelated quote marks with rows between them, in one file."""
 
     def __init__(self, separator: str, width: int, origin: Origin, *, trusting: bool, by_program: bool) -> None:
@@ -151,17 +151,17 @@ class Judge:
         return False
 
 
-def standardized(block: Block, judge: Judge, *, final: bool) -> tuple[Block, Block, list[int]]:
+def standardized(block: Block, sniffer: QuoteSniffer, *, final: bool) -> tuple[Block, Block, list[int]]:
     """The whole rows of a block, the rest of it, and the lines where a quote is left open for no clear reason."""
-    text, split = block.data.decode(), judge.splitter
-    judge.look_at(block.data)
+    text, split = block.data.decode(), sniffer.splitter
+    sniffer.look_at(block.data)
     written, unclosed, at, number = [], [], 0, block.line
     while at < len(text):
         line = text[at : (end := text.index("\n", at) + 1)]
         if '"' not in line:
             line = split.separator.join(split.unquoted_fields(line))
         elif not split.is_standard(line):
-            if (row := _row(text, at, number, judge, final=final)) is None:
+            if (row := _row(text, at, number, sniffer, final=final)) is None:
                 break
             fields, end, sound = row
             line = split.joined(fields)
@@ -171,33 +171,33 @@ def standardized(block: Block, judge: Judge, *, final: bool) -> tuple[Block, Blo
     return Block(block.line, "".join(written).encode()), Block(number, text[at:].encode()), unclosed
 
 
-def _row(text: str, at: int, number: int, judge: Judge, *, final: bool) -> tuple[list[str], int, bool] | None:
+def _row(text: str, at: int, number: int, sniffer: QuoteSniffer, *, final: bool) -> tuple[list[str], int, bool] | None:
     """A row's fields, its end and whether it is sound. None if the next block may end it."""
-    split, end = judge.splitter, text.index("\n", at) + 1
+    split, end = sniffer.splitter, text.index("\n", at) + 1
     styles = _styles(line := text[at:end])
     readings = [split.row(text, at, style) for style in styles]
-    fields, _, loose = min(readings, key=lambda each: (each[2], abs(len(each[0]) - judge.width)))
+    fields, _, loose = min(readings, key=lambda each: (each[2], abs(len(each[0]) - sniffer.width)))
     if not loose:
         return fields, end, True
     for style in _DOUBLED, _ESCAPED:
         spanning, far, still_loose = split.row(text, at, style, limit=at + LONGEST_LINE)
-        if far > end and not still_loose and not judge.swallows_rows(text[at:far], len(spanning), number):
+        if far > end and not still_loose and not sniffer.swallows_rows(text[at:far], len(spanning), number):
             return spanning, far, True
     opens = line.replace('\\"', "").count('"') % 2 == 1 or line.count('"') % 2 == 1
     if opens and not final and len(text) - at < LONGEST_LINE:
         return None
-    if len(fields) != judge.width and len(bare := split.row(text, at, _BARE)[0]) == judge.width:
+    if len(fields) != sniffer.width and len(bare := split.row(text, at, _BARE)[0]) == sniffer.width:
         return bare, end, True
     if not opens:
         return fields, end, True
     # The quote may have enclosed a field that is cut off, or that holds a separator.
-    cut = (judge.by_program and end == len(text)) or (len(fields) < judge.width and split.separator != "\t")
-    return fields, end, judge.is_row(fields) and not cut and _rows_follow(text, end, judge)
+    cut = (sniffer.by_program and end == len(text)) or (len(fields) < sniffer.width and split.separator != "\t")
+    return fields, end, sniffer.is_row(fields) and not cut and _rows_follow(text, end, sniffer)
 
 
-def _rows_follow(text: str, at: int, judge: Judge) -> bool:
+def _rows_follow(text: str, at: int, sniffer: QuoteSniffer) -> bool:
     following = next(filter(str.strip, _lines_from(text, at)), None)
-    return following is None or judge.is_row(judge.splitter.unquoted_fields(following)) or '"' in following
+    return following is None or sniffer.is_row(sniffer.splitter.unquoted_fields(following)) or '"' in following
 
 
 def _lines_from(text: str, at: int) -> Iterator[str]:

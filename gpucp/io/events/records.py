@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from gpucp.io.events.batches import Batch, Origin, WholeRows
 from gpucp.io.events.blocks import LONGEST_LINE, Block, line_count
-from gpucp.io.events.quotes import BLANKS, Judge, standardized
+from gpucp.io.events.quotes import BLANKS, QuoteSniffer, standardized
 
 _FEED, _QUOTE, _SPACE, _TAB = b'\n" \t'
 _NOT_BY_CHANCE = 20  # Lines of one field that are as wide as rows.
@@ -67,16 +67,16 @@ class Records:
 
 
 def quoted_records(
-    blocks: Iterator[tuple[Block, bool]], layout: Layout, judge: Judge, *, blanks: bool
+    blocks: Iterator[tuple[Block, bool]], layout: Layout, sniffer: QuoteSniffer, *, blanks: bool
 ) -> Iterator[tuple[Records, bool]]:
     """A quoted field may hold line feeds, so a row may begin in one block and end in the next."""
     rest = _NOTHING
     for block, final in blocks:
         block = block._replace(line=rest.line, data=rest.data + block.data) if rest.data else block
-        if found := _standard(block, layout, judge, blanks=blanks, final=final):
+        if found := _standard(block, layout, sniffer, blanks=blanks, final=final):
             records, rest = found
         else:
-            rows, rest, unclosed = standardized(block, judge, final=final)
+            rows, rest, unclosed = standardized(block, sniffer, final=final)
             aligned = blanks and single_spaced(block.data, quoted=False) is not block.data
             records = replace(measured(rows, layout), aligned=aligned, unclosed=unclosed)
         yield replace(records, unended=block.unended), final
@@ -182,7 +182,9 @@ def _quotes_are_standard(codes: NDArray[np.uint8], quotes: NDArray[Any], separat
     return bool(borders[codes[quotes[::2] - 1]].all() and borders[codes[quotes[1::2] + 1]].all())
 
 
-def _standard(block: Block, layout: Layout, judge: Judge, *, blanks: bool, final: bool) -> tuple[Records, Block] | None:
+def _standard(
+    block: Block, layout: Layout, sniffer: QuoteSniffer, *, blanks: bool, final: bool
+) -> tuple[Records, Block] | None:
     """The whole rows and the rest of a block whose quotes can be taken as RFC 4180 has them."""
     data, rest, quoted = block.data, _NOTHING, b'"' in block.data
     codes = np.frombuffer(data, np.uint8)
@@ -199,7 +201,7 @@ def _standard(block: Block, layout: Layout, judge: Judge, *, blanks: bool, final
     if quoted and data:
         if b"\\" in data and (records.fields != layout.width).any() and b'\\"' in data:
             return None
-        if records.separators is not None and _swallows_rows(records, records.separators, layout, judge):
+        if records.separators is not None and _swallows_rows(records, records.separators, layout, sniffer):
             return None
     return records, rest
 
@@ -212,15 +214,17 @@ def _end_of_rows(data: bytes, quotes: NDArray[Any]) -> int:
     return end + 1
 
 
-def _swallows_rows(records: Records, separators: NDArray[Any], layout: Layout, judge: Judge) -> bool:
+def _swallows_rows(records: Records, separators: NDArray[Any], layout: Layout, sniffer: QuoteSniffer) -> bool:
     """Only a field whose lines are nearly all as wide as rows needs a closer look."""
     starts = records.lines - records.lines[0]
     spans = np.diff(starts, append=len(separators))
-    fitting = np.add.reduceat((separators >= judge.narrowest - 1) & (separators < layout.width), starts, dtype=np.int64)
+    fitting = np.add.reduceat(
+        (separators >= sniffer.narrowest - 1) & (separators < layout.width), starts, dtype=np.int64
+    )
     suspects = np.flatnonzero((fitting > 1) & (fitting >= 0.4 * spans))  # Every other line may be empty.
     if np.count_nonzero(spans > 1) > 2 * len(suspects) + 2:  # Among many, a few will by chance.
         suspects = suspects[fitting[suspects] >= _NOT_BY_CHANCE]
     if len(suspects):
-        judge.look_at(records.data)
+        sniffer.look_at(records.data)
     rows = zip(records.texts(suspects), records.fields[suspects], records.lines[suspects], strict=True)
-    return any(judge.swallows_rows(text, int(fields), int(line)) for text, fields, line in rows)
+    return any(sniffer.swallows_rows(text, int(fields), int(line)) for text, fields, line in rows)

@@ -21,14 +21,14 @@ Mask = NDArray[np.bool_]
 _CAPTION = re.compile(
     r'(?i)[\s"]*(\(?\d+ (rows?|records?)\b|(summary|statistics|(grand |sub)?totals?)([^,;|\t]*:|[\s"]*($|[,;|\t])))'
 )
-_REMARK = re.compile(r"[^\W\d][\w ]*: ")  # As in "Time window: ...".
+_ANNOTATION = re.compile(r"[^\W\d][\w ]*: ")  # As in "Time window: ...".
 _SUMMARY = b"Summary: "
 _NUMBER = re.compile(r"\s*-?[\d.]+\s*")
 _LONGEST_FOOTER = 20  # Rows.
-_ENOUGH_TO_JUDGE = 1000  # Rows.
+_ENOUGH_ROWS = 1000  # To judge the layout by.
 
 
-class Sieve:
+class RowClassifier:
     """For the rows below one header, block by block."""
 
     def __init__(self, header: Header, layout: Layout, request: Request) -> None:
@@ -56,7 +56,7 @@ class Sieve:
         events &= ~self._bad_rows(records, batch, events, short, overfull)
         odd = {"short_rows": short, "long_rows": fields > width, "overfull_rows": overfull}
         for kind, mask in (others | {kind: mask & events for kind, mask in odd.items()}).items():
-            self._request.remarks.count(kind, records.lines[mask], batch.origin)
+            self._request.diagnostics.count(kind, records.lines[mask], batch.origin)
         return batch.filter(pl.Series(events))
 
     def _split(self, text: str) -> list[str]:
@@ -106,7 +106,7 @@ class Sieve:
         if self._begins_with_numbers and (len(firsts) or _SUMMARY in records.data[-1000:]) and _SUMMARY in records.data:
             rows = records.starting_with(b"S")
             firsts = np.union1d(firsts, rows[[text.encode().startswith(_SUMMARY) for text in records.texts(rows)]])
-        if len(firsts) > _ENOUGH_TO_JUDGE:  # Such rows are the rule here.
+        if len(firsts) > _ENOUGH_ROWS:  # Such rows are the rule here.
             firsts = firsts[firsts >= len(events) - _LONGEST_FOOTER]
         if self._footer_rows:
             self._mark_footer(records, events, blank, found, 0)
@@ -139,7 +139,7 @@ class Sieve:
         if not self._begins_with_numbers:
             return False
         if odd:
-            return bool(_CAPTION.match(text) or _REMARK.match(text) or re.match(r"[^\W\d]+ [^\W\d]", text))
+            return bool(_CAPTION.match(text) or _ANNOTATION.match(text) or re.match(r"[^\W\d]+ [^\W\d]", text))
         return self._adds_up(text)
 
     def _adds_up(self, text: str) -> bool:
@@ -173,7 +173,7 @@ class Sieve:
                 self._footer_width = fields if own else 0
             within = fields != self._layout.width or (fields == self._footer_width and self._footer_rows <= 2)
             if events[row] and not within and self._begins_with_numbers:
-                within = _REMARK.match(records.texts(np.array([row]))[0]) is not None
+                within = _ANNOTATION.match(records.texts(np.array([row]))[0]) is not None
             if not (events[row] and within) or self._footer_rows >= _LONGEST_FOOTER:
                 if events[row] and records.fields[first] > 1 and self._footer_rows <= row - first:
                     found[first:row] = False  # Rows go on below, so that was a short row that begins with such a word.
@@ -216,10 +216,10 @@ class Sieve:
             if kind not in self._examples and mask.any():
                 row = int(mask.argmax())
                 self._examples[kind] = f"line {records.lines[row]} has {records.fields[row]}"
-        if final or seen["all"] >= _ENOUGH_TO_JUDGE:
-            self._judge(batch.origin.name)
+        if final or seen["all"] >= _ENOUGH_ROWS:
+            self._check_layout(batch.origin.name)
 
-    def _judge(self, name: str) -> None:
+    def _check_layout(self, name: str) -> None:
         """Writers do leave off empty fields at the end of a row, but then some rows have them all."""
         seen, half = self._widths, self._widths["all"] / 2
         never_whole = seen["lacking"] > half and seen["all"] - seen["lacking"] < seen["all"] / 100
@@ -236,7 +236,7 @@ class Sieve:
                     f"{option('separator', ':')}."
                 )
         if seen["lacking"] > half:
-            self._request.remarks.warn(
+            self._request.diagnostics.warn(
                 f"Most rows of {name} have fewer fields than expected ({self._examples['lacking']}, but "
                 f"{self._expected()}). They were taken to lack the last ones."
             )

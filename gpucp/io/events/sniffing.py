@@ -64,7 +64,7 @@ class _Top:
         if "::" in text and re.search(r"\S[ \t]+\S", text):
             text = _IPV6.sub("", text)
         known = dict.fromkeys([*_USUAL, self._request.earlier.separator or ",", *_UNUSUAL])
-        return [mark for mark in known if mark == BLANKS or mark in text]
+        return [sep for sep in known if sep == BLANKS or sep in text]
 
     def _names_all(self, names: Sequence[str]) -> bool:
         found = set(map(bare, names))
@@ -73,33 +73,33 @@ class _Top:
     def named(self, names: Sequence[str]) -> Header:
         """The separator is the one that gives most rows so many fields."""
 
-        def merit(mark: str) -> tuple[bool, bool, bool, float, int]:
-            share, usual = self._share(mark, 0, len(names)), self._usual_width(mark, 0)
-            if mark == BLANKS and usual > len(names) and share <= 0.5:
+        def merit(sep: str) -> tuple[bool, bool, bool, float, int]:
+            share, usual = self._share(sep, 0, len(names)), self._usual_width(sep, 0)
+            if sep == BLANKS and usual > len(names) and share <= 0.5:
                 explained = FREE_TEXT.fullmatch(names[-1]) or self._has_spaced_times(names, self._rows(0))
                 share = 0.51 if explained else share  # A separator that fits by itself is likelier.
-            parts = mark not in (BLANKS, " ") and usual > 1
+            parts = sep not in (BLANKS, " ") and usual > 1
             return share > 0.5 and (parts or not self._has_usual_separator()), parts, usual > 1, share, usual
 
-        mark = max(self._separators, key=merit)
+        sep = max(self._separators, key=merit)
         skipped = 1 if self._declared else 0
         first = next((at for at in self._row_numbers(skipped)), None)
-        if first is not None and not self._lines[first].startswith(MARKERS) and self._is_replaced(first, mark, names):
-            return Header(names, mark, 0, first + 1, replaced=True)
-        return Header(names, mark, 0, skipped)
+        if first is not None and not self._lines[first].startswith(MARKERS) and self._is_replaced(first, sep, names):
+            return Header(names, sep, 0, first + 1, replaced=True)
+        return Header(names, sep, 0, skipped)
 
-    def _is_replaced(self, at: int, mark: str, names: Sequence[str]) -> bool:
+    def _is_replaced(self, at: int, sep: str, names: Sequence[str]) -> bool:
         """Whether a line is the file's own header, which the given names are there to correct."""
-        own = self._fields(self._lines[at], mark)
+        own = self._fields(self._lines[at], sep)
         if len(_shared(own, names)) >= max(2, min(len(own), len(names)) - 1):
             return True
-        rows = [self._fields(row, mark) for row in self._rows(at + 1)]
+        rows = [self._fields(row, sep) for row in self._rows(at + 1)]
         numeric = [n for n, column in enumerate(zip(*rows, strict=False)) if all(map(DIGIT.match, column))]
         return len(numeric) > 1 and all(map(_NAME.fullmatch, own)) and len(set(own)) == len(own) > max(numeric)
 
     def best_header(self) -> Header:
         """The line and separator that give the most wanted names, and as many fields as the rows below have."""
-        first = [Header(self._fields(self._lines[0], mark), mark, 1, 1) for mark in self._separators if mark in _USUAL]
+        first = [Header(self._fields(self._lines[0], sep), sep, 1, 1) for sep in self._separators if sep in _USUAL]
         for header in first if not self._lines[0].startswith(MARKERS) else ():
             if (
                 all(header.names[1:])
@@ -112,9 +112,9 @@ class _Top:
         if most := max(found):
             return self._first_good([each for each, count in zip(candidates, found, strict=True) if count == most])
         # Nothing matches. The first line that is as wide as most makes the most useful error.
-        marks = dict.fromkeys(each.separator for each in candidates)
-        mark = max(marks, key=lambda mark: (self._usual_width(mark, 0) > 1, mark in _USUAL, self._usual_width(mark, 0)))
-        candidates, usual = [each for each in candidates if each.separator == mark], self._usual_width(mark, 0)
+        seps = dict.fromkeys(each.separator for each in candidates)
+        sep = max(seps, key=lambda sep: (self._usual_width(sep, 0) > 1, sep in _USUAL, self._usual_width(sep, 0)))
+        candidates, usual = [each for each in candidates if each.separator == sep], self._usual_width(sep, 0)
         return min(
             candidates, key=lambda each: (len(each.names) < usual, self._lines[each.line - 1].startswith(MARKERS))
         )
@@ -132,41 +132,41 @@ class _Top:
         return best
 
     def refined(self, header: Header) -> Header:
-        mark, lines = header.separator, header.lines
+        sep, lines = header.separator, header.lines
         if header.line and lines < len(self._lines) and RULE.fullmatch(self._lines[lines]):
             lines += 1
         above = self._lines[: max(header.lines - 1, 0)]
         if header.line and (own := self._lines[header.line - 1]).startswith(MARKERS) and self._are_numbered(lines):
             above = [*above, own]
         comments = comment_style(
-            above, self._lines[lines:], mark, len(header.names), headed=bool(header.line) or header.replaced
+            above, self._lines[lines:], sep, len(header.names), headed=bool(header.line) or header.replaced
         )
         while not (header.line or header.replaced) and lines < len(self._lines) and comments.opens(self._lines[lines]):
             lines += 1
         quoted = bool(header.line) and self._lines[header.line - 1].lstrip().startswith('"')
         header = replace(header, lines=lines, comments=comments, quoted=quoted)
-        if self._share(mark, lines, len(header.names)) == 1:
+        if self._share(sep, lines, len(header.names)) == 1:
             return header
         return self._with_wider_rows(header, self._rows(lines))
 
     def _with_wider_rows(self, header: Header, rows: list[str]) -> Header:
         """The harmless reasons for a row to have more fields than the header."""
-        mark, width = header.separator, len(header.names)
-        split = [self._fields(row, mark) for row in rows]
+        sep, width = header.separator, len(header.names)
+        split = [self._fields(row, sep) for row in rows]
         wider = sum(any(map(str.strip, fields[width:])) for fields in split)
-        if mark in (BLANKS, " ") and wider > len(rows) / 2 and self._has_spaced_times(header.names, rows):
-            header, mark = replace(header, separator=BLANKS, spaced_times=True), BLANKS
+        if sep in (BLANKS, " ") and wider > len(rows) / 2 and self._has_spaced_times(header.names, rows):
+            header, sep = replace(header, separator=BLANKS, spaced_times=True), BLANKS
             rows = [SPACED_TIME.sub("t", row) for row in rows]
-            split = [self._fields(row, mark) for row in rows]
+            split = [self._fields(row, sep) for row in rows]
             wider = sum(len(fields) > width for fields in split)
         if header.line and wider and have_row_names(header, rows, split):
             return replace(header, names=["", *header.names], row_names=True)
-        if header.line and wider and mark in _USUAL and end_in_messages(header, rows):
+        if header.line and wider and sep in _USUAL and end_in_messages(header, rows):
             return replace(header, names=[*header.names, ""], unnamed_end=True)
         last = header.names[-1].strip()
         if wider and last and FREE_TEXT.fullmatch(last) and not header.quoted:
             spanning = any(re.search(r'(^|[\s,;|])"[^"]*$', row) and row.count('"') % 2 for row in rows)
-            return replace(header, free_end=(mark == BLANKS or wider > len(rows) / 2) and not spanning)
+            return replace(header, free_end=(sep == BLANKS or wider > len(rows) / 2) and not spanning)
         return header
 
     def _has_spaced_times(self, names: Sequence[str], rows: list[str]) -> bool:
@@ -184,43 +184,43 @@ class _Top:
 
     def _candidates(self) -> Iterator[Header]:
         for number, line in enumerate(self._lines, 1):
-            for mark in self._separators:
-                names = self._fields(line, mark)
+            for sep in self._separators:
+                names = self._fields(line, sep)
                 commented = without_marker(line)
-                if mark in (BLANKS, " ") and "|" in names and "|" in self._separators:
+                if sep in (BLANKS, " ") and "|" in names and "|" in self._separators:
                     continue  # A table that is drawn with bars.
                 # A marker may be part of the first name. Before a colon or among blanks, it isn't.
-                whole = commented is None or (mark not in (BLANKS, " ") and not re.match(r"\W+\w+:", line))
-                if whole and (mark != " " or "" not in names or self._request.dialect.separator):
-                    yield Header(names, mark, number, number)
+                whole = commented is None or (sep not in (BLANKS, " ") and not re.match(r"\W+\w+:", line))
+                if whole and (sep != " " or "" not in names or self._request.dialect.separator):
+                    yield Header(names, sep, number, number)
                 if commented is not None:
-                    yield from self._commented(line, commented, mark, number)
+                    yield from self._commented(line, commented, sep, number)
 
-    def _commented(self, line: str, text: str, mark: str, number: int) -> Iterator[Header]:
+    def _commented(self, line: str, text: str, sep: str, number: int) -> Iterator[Header]:
         """Names in a comment needn't be parted as the rows are."""
-        for own in dict.fromkeys([mark, ",", BLANKS]):
+        for own in dict.fromkeys([sep, ",", BLANKS]):
             names = self._fields(text.removeprefix(own), own)
-            if own == mark or self._usual_width(mark, number) == len(names) > 1:
-                yield Header(names, mark, number, number)
-        if mark == BLANKS and re.match(r"#\s", line):
-            yield Header(self._fields(line, mark), mark, number, number)
+            if own == sep or self._usual_width(sep, number) == len(names) > 1:
+                yield Header(names, sep, number, number)
+        if sep == BLANKS and re.match(r"#\s", line):
+            yield Header(self._fields(line, sep), sep, number, number)
 
     def _merit(self, header: Header) -> tuple[bool, bool, bool, float, int]:
-        mark, line = header.separator, self._lines[header.line - 1]
-        share = self._share(mark, header.line, len(header.names))
-        if mark in (BLANKS, " ") and "\t" in line and re.search(r"\w \w", without_marker(line) or line):
+        sep, line = header.separator, self._lines[header.line - 1]
+        share = self._share(sep, header.line, len(header.names))
+        if sep in (BLANKS, " ") and "\t" in line and re.search(r"\w \w", without_marker(line) or line):
             share = 0  # Where tabs part the names, a space is within one.
         words = sum(any(map(str.isalpha, name)) for name in set(header.names))
-        return share > 0.5, self._usual_width(mark, header.line) > 1, mark not in _UNUSUAL, round(share, 1), words
+        return share > 0.5, self._usual_width(sep, header.line) > 1, sep not in _UNUSUAL, round(share, 1), words
 
     def _has_usual_separator(self) -> bool:
         """One that gives all rows the same width. Blanks are then within fields, whatever their number."""
-        marks = [mark for mark in self._separators if mark in _USUAL and mark != "\t"]
-        return any((width := self._usual_width(mark, 0)) > 2 and self._share(mark, 0, width) == 1 for mark in marks)
+        seps = [sep for sep in self._separators if sep in _USUAL and sep != "\t"]
+        return any((width := self._usual_width(sep, 0)) > 2 and self._share(sep, 0, width) == 1 for sep in seps)
 
-    def _fields(self, line: str, mark: str) -> list[str]:
-        plain = self._request.choice("quoting") == "none" or (len(mark) > 1 and mark != BLANKS)
-        return splitter(mark).unquoted_fields(line) if plain else splitter(mark).fields(line)
+    def _fields(self, line: str, sep: str) -> list[str]:
+        plain = self._request.choice("quoting") == "none" or (len(sep) > 1 and sep != BLANKS)
+        return splitter(sep).unquoted_fields(line) if plain else splitter(sep).fields(line)
 
     def _are_numbered(self, above: int) -> bool:
         return all(map(DIGIT.match, self._rows(above)))
@@ -232,17 +232,17 @@ class _Top:
         filled = [at for at in range(above, len(self._lines)) if self._lines[at].strip()]
         return [at for at in filled if not self._lines[at].startswith(MARKERS)] or filled
 
-    def _width_counts(self, mark: str, above: int) -> Counter[int]:
-        if mark not in self._widths:
-            self._widths[mark] = [len(self._fields(line, mark)) for line in self._lines]
-        return Counter(self._widths[mark][at] for at in self._row_numbers(above))
+    def _width_counts(self, sep: str, above: int) -> Counter[int]:
+        if sep not in self._widths:
+            self._widths[sep] = [len(self._fields(line, sep)) for line in self._lines]
+        return Counter(self._widths[sep][at] for at in self._row_numbers(above))
 
-    def _usual_width(self, mark: str, above: int) -> int:
-        counts = self._width_counts(mark, above)
+    def _usual_width(self, sep: str, above: int) -> int:
+        counts = self._width_counts(sep, above)
         return max(counts, key=lambda width: (counts[width], width), default=0)
 
-    def _share(self, mark: str, above: int, width: int) -> float:
-        counts = self._width_counts(mark, above)
+    def _share(self, sep: str, above: int, width: int) -> float:
+        counts = self._width_counts(sep, above)
         return counts[width] / max(counts.total(), 1)
 
 

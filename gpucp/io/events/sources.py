@@ -162,7 +162,7 @@ def _text_batches(chunks: Iterator[bytes], name: str, request: Request, json_rea
         while len(first.data) < _ENOUGH_TO_FIND_A_HEADER and (block := next(text, None)):
             first = Block(1, first.data + block.data, block.unended)
         if not first.data or (first.data.isspace() and len(first.data) < _ENOUGH_TO_FIND_A_HEADER):
-            request.remarks.note(f"{name} is empty.")
+            request.diagnostics.note(f"{name} is empty.")
         elif is_zeek(first.data):
             yield from zeek_batches(first, text, name, request)
         elif is_json(first.data):

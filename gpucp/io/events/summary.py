@@ -42,7 +42,7 @@ def event_summary(X: Any) -> dict[str, Any]:
     return summary
 
 
-def losses(summary: dict[str, Any]) -> list[str]:
+def drop_reasons(summary: dict[str, Any]) -> list[str]:
     """Why rows were left out that the user didn't ask to leave out."""
     reasons = [f"{rows:,} with no value in {name!r}" for name, rows in summary["left_out"]["missing"].items()]
     if rows := summary["left_out"]["unseen"]:
@@ -54,12 +54,12 @@ def losses(summary: dict[str, Any]) -> list[str]:
 def cautions(summary: dict[str, Any]) -> list[str]:
     """What a caller should hear of without asking."""
     found = []
-    if reasons := losses(summary):
+    if reasons := drop_reasons(summary):
         found.append(f"Of {summary['rows_read']:,} rows, some were left out: {'; '.join(reasons)}.")
-    return found + doubts(summary)
+    return found + parse_warnings(summary)
 
 
-def doubts(summary: dict[str, Any]) -> list[str]:
+def parse_warnings(summary: dict[str, Any]) -> list[str]:
     """What may have made the tensor another than was meant."""
     kinds = [kind for kind in ("overfull_rows", "cut_rows", "bad_lines") if kind in summary["irregular"]]
     return [f"There are {_irregularity(summary, kind)}." for kind in kinds] + list(summary.get("warnings", []))
@@ -78,7 +78,7 @@ def _unseen(mode: dict[str, Any]) -> str:
 def _lines(summary: dict[str, Any]) -> list[str]:
     sources = summary["sources"]
     named = sources[0] if len(sources) == 1 else f"{len(sources)} sources ({sources[0]} to {sources[-1]})"
-    entries = [("left out", reason) for reason in losses(summary)]
+    entries = [("left out", reason) for reason in drop_reasons(summary)]
     if rows := summary["left_out"]["where"]:
         entries.insert(0, ("left out", f"{rows:,} by the filter {summary['where']}"))
     entries.append(("values", summary["values"]))

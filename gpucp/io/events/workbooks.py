@@ -31,7 +31,7 @@ def workbook_batches(file: io.BufferedReader, name: str, request: Request) -> It
     line, names = _header(sheet, request)
     found = positions(request.wanted, names, origin.name)
     if any(any(cell != "" for cell in row) for _, row in islice(_rows(sheet), max(line - 1, 0))):
-        request.remarks.note(f"The header of {origin.name} is in row {line}; the rows above it were skipped.")
+        request.diagnostics.note(f"The header of {origin.name} is in row {line}; the rows above it were skipped.")
     events = _events(islice(_rows(sheet), line, None), names, origin, request)
     while rows := dict(islice(events, _BATCH_ROWS)):
         columns = {wanted: _column(list(rows.values()), at) for wanted, at in found.items()}
@@ -104,7 +104,7 @@ def _events(
         if all(isinstance(cell, str) for cell in row):
             texts = list(map(folded, row))
             if texts == header or not any(texts):
-                request.remarks.count("repeated_headers" if any(texts) else "empty_rows", [line], origin)
+                request.diagnostics.count("repeated_headers" if any(texts) else "empty_rows", [line], origin)
                 continue
         yield line, row
 

@@ -37,7 +37,7 @@ def zeek_batches(first: Block, others: Iterator[Block], name: str, request: Requ
             continue
         if declared["separator"].encode() not in piece.data and ("fields" not in declared or piece.data[:1] == b"#"):
             for number, line in enumerate(piece.data.split(b"\n")[:-1], piece.line):
-                request.remarks.count("comments" if line.strip() else "empty_rows", [number], origin)
+                request.diagnostics.count("comments" if line.strip() else "empty_rows", [number], origin)
             continue
         layout = _layout(declared, origin.place(piece.line), request)
         records = measured(piece, layout)
@@ -49,7 +49,7 @@ def zeek_batches(first: Block, others: Iterator[Block], name: str, request: Requ
     if widths[False] > max(widths[True], 1):
         raise InputError(
             f"{name}: most rows don't have the fields that #fields names; the first is at "
-            f"{request.remarks.first_places['cut_rows']}."
+            f"{request.diagnostics.first_places['cut_rows']}."
         )
 
 
@@ -61,8 +61,8 @@ def _whole_events(records: Records, layout: Layout, origin: Origin, request: Req
     widths.update({False: int(np.count_nonzero(cut)), True: int(np.count_nonzero(~(cut | blank)))})
     if records.unended and layout.width - 1 in layout.positions.values():
         cut[-1] = not blank[-1]
-    request.remarks.count("empty_rows", records.lines[blank], origin)
-    request.remarks.count("cut_rows", records.lines[cut], origin)
+    request.diagnostics.count("empty_rows", records.lines[blank], origin)
+    request.diagnostics.count("cut_rows", records.lines[cut], origin)
     return batch.filter(pl.Series(~(blank | cut)))
 
 

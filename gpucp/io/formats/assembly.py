@@ -51,11 +51,11 @@ def assemble(request: Request, header: Header, parts: list[Entries]) -> SparseTe
     if shape and len(shape) != order:
         raise InputError(f"{request.path}: the entries have {order} indices, but the shape has {len(shape)} modes.")
     stated = header.base if request.index_base is None else request.index_base
-    base, remark = _guess_base(request, header, parts) if stated is None else (stated, None)
+    base, warning = _guess_base(request, header, parts) if stated is None else (stated, None)
     for part in parts:
         _check_range(request, header, part, base)
-    if remark and processes.number == 0:
-        warn(f"{remark} Pass index_base (--index-base) to say so yourself.")
+    if warning and processes.number == 0:
+        warn(f"{warning} Pass index_base (--index-base) to say so yourself.")
     indices, values = _joined(parts, order, base)
     shape = shape or tuple(map(max, zip(*processes.gather(smallest_shape(indices)), strict=True)))
     with naming(request.path):

@@ -20,11 +20,11 @@ from gpucp.tensor import SparseTensor
 
 Content = SparseTensor | CPModel
 
-_BINARY_MARKS = {
+_SIGNATURES = {
     "npy": rb"\x93NUMPY",
     "npz": rb"PK\x03\x04",
     "mat": rb"MATLAB \d\.\d MAT|[^\0].{123}(\0[\1\2]IM|[\1\2]\0MI)",  # The text in front is the writer's choice.
-    # Version 4 has no mark. It starts with its first array's type, shape, complex flag, and name's length and name.
+    # Version 4 has none. It starts with its first array's type, shape, complex flag, and name's length and name.
     "mat4": rb"(.\0{3}.{8}[\0\1]\0{3}.\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}.)[A-Za-z]",
 }
 
@@ -49,7 +49,7 @@ def read_foreign(request: Request) -> Content:
 
 def binary_format(start: bytes) -> str | None:
     """Of a file whose unpacked content starts so."""
-    return next((name for name, mark in _BINARY_MARKS.items() if re.match(mark, start, re.DOTALL)), None)
+    return next((name for name, signature in _SIGNATURES.items() if re.match(signature, start, re.DOTALL)), None)
 
 
 def _read_binary(request: Request, plain: Path, binary: str) -> Content:

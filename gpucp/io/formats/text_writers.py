@@ -57,13 +57,13 @@ def write_ktensor(model: CPModel, path: PathLike) -> None:
 def _write(path: PathLike, shape: tuple[int, ...], blocks: Iterable[bytes]) -> None:
     if len(shape) > HIGHEST_ORDER:
         raise InputError(f"{path}: text may have {HIGHEST_ORDER} modes at most, not {len(shape)}. Write .npz.")
-    with writing(path) as file, _packing(file, as_path(path)) as out:
+    with writing(path) as file, _compressing(file, as_path(path)) as out:
         for block in blocks:
             out.write(block)
 
 
 @contextmanager
-def _packing(file: BinaryIO, path: Path) -> Iterator[Any]:
+def _compressing(file: BinaryIO, path: Path) -> Iterator[Any]:
     """As the suffix asks. No date is stored, so the same tensor gives the same bytes."""
     with ExitStack() as stack:
         match path.suffix.lower():
@@ -74,8 +74,8 @@ def _packing(file: BinaryIO, path: Path) -> Iterator[Any]:
                 archive = stack.enter_context(zipfile.ZipFile(file, "w"))
                 yield stack.enter_context(archive.open(member, "w", force_zip64=True))
             case ".bz2" | ".xz" | ".zst" as suffix:
-                packing = {".bz2": "bzip2", ".xz": "xz", ".zst": "zstd"}[suffix]
-                yield stack.enter_context(library(packing, str(path)).open(file, "wb"))
+                codec = {".bz2": "bzip2", ".xz": "xz", ".zst": "zstd"}[suffix]
+                yield stack.enter_context(library(codec, str(path)).open(file, "wb"))
             case _:
                 yield file
 
