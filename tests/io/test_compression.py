@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from gpucp import InputError
 from gpucp.io.compression import on_disk, unpacked
-from tests.io.packings import PACKINGS, STREAMS, zipped, zstd
+from tests.io.compressors import COMPRESSORS, STREAMS, zipped, zstd
 
 TEXT = b"".join(b"%d %d %d\n" % (row, row * row % 977, row % 7) for row in range(3000))
 
@@ -26,16 +26,16 @@ def content(data):
         return stream.read()
 
 
-@pytest.mark.parametrize("outer", PACKINGS)
-@pytest.mark.parametrize("inner", [*PACKINGS, None])
+@pytest.mark.parametrize("outer", COMPRESSORS)
+@pytest.mark.parametrize("inner", [*COMPRESSORS, None])
 def test_every_packing_comes_off_alone_or_around_another(outer, inner):
-    assert content(PACKINGS[outer](PACKINGS[inner](TEXT) if inner else TEXT)) == TEXT
+    assert content(COMPRESSORS[outer](COMPRESSORS[inner](TEXT) if inner else TEXT)) == TEXT
 
 
-@pytest.mark.parametrize("packing", PACKINGS)
+@pytest.mark.parametrize("packing", COMPRESSORS)
 @pytest.mark.parametrize("data", [b"", bytes(3 * 2**20)], ids=["empty", "zeros"])
 def test_nothing_and_much_from_little(packing, data):
-    assert content(PACKINGS[packing](data)) == data
+    assert content(COMPRESSORS[packing](data)) == data
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
@@ -46,9 +46,9 @@ def test_joined_and_padded_streams_are_all_read(packing, cuts, padding):
     assert content(b"".join(parts)) == TEXT
 
 
-@pytest.mark.parametrize("packing", PACKINGS)
+@pytest.mark.parametrize("packing", COMPRESSORS)
 def test_a_cut_file_is_refused(packing):
-    data = PACKINGS[packing](TEXT)
+    data = COMPRESSORS[packing](TEXT)
     with pytest.raises(InputError, match=f"^a: the {packing} data is (damaged or )?cut off") as caught:
         content(data[: len(data) // 2])
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
@@ -114,9 +114,9 @@ def test_text_that_resembles_a_mark_is_text(text):
     assert content(text) == text
 
 
-@pytest.mark.parametrize("packing", PACKINGS)
+@pytest.mark.parametrize("packing", COMPRESSORS)
 def test_a_pipe_that_gives_its_first_byte_alone(packing):
-    data, (source, sink) = PACKINGS[packing](TEXT), os.pipe()
+    data, (source, sink) = COMPRESSORS[packing](TEXT), os.pipe()
     os.write(sink, data[:1])
 
     def send():

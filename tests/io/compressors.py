@@ -35,4 +35,4 @@ STREAMS = {
     "xz": lambda data: lzma.compress(data, preset=0),
     "zstd": lambda data: zstd.compress(data, options={zstd.CompressionParameter.checksum_flag: 1}),
 }
-PACKINGS = {**STREAMS, "zip": lambda data: zipped({"member": data}), "tar": tarred}
+COMPRESSORS = {**STREAMS, "zip": lambda data: zipped({"member": data}), "tar": tarred}

@@ -13,8 +13,8 @@ import scipy.sparse
 
 from gpucp import CPModel, InputError, load_model, read_tensor, write_tensor
 from tests import dense
+from tests.io.compressors import COMPRESSORS, zipped
 from tests.io.helpers import assert_same_model
-from tests.io.packings import PACKINGS, zipped
 
 ARRAY = dense.random_counts((2, 3, 4))
 MATRIX = ARRAY.reshape(6, 4)
@@ -182,13 +182,13 @@ def test_a_zlib_stream_needs_no_end_marker_but_all_its_content(read):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("packing", PACKINGS)
+@pytest.mark.parametrize("packing", COMPRESSORS)
 def test_every_format_under_every_compression(read, tmp_path, packing):
     def own(name, write):
         write(tmp_path / name)
         return (tmp_path / name).read_bytes()
 
-    pack, model = PACKINGS[packing], dense.random_model((2, 3, 4), 2)
+    pack, model = COMPRESSORS[packing], dense.random_model((2, 3, 4), 2)
     for content in (
         *(own(name, lambda path: write_tensor(MATRIX, path)) for name in ("a.npz", "a.tns", "a.sptensor")),
         written(lambda file: np.save(file, MATRIX)),

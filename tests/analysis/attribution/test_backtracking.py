@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import gpucp
 from gpucp import CPModel, InputError, backtrack
-from tests.analysis.findings.examples import NAMES, cells_of, dense, drawn, hours, labelled, random_model
+from tests.analysis.examples import NAMES, cells_of, dense, drawn, hours, labelled, random_model
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

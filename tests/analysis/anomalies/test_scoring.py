@@ -13,7 +13,7 @@ from scipy.stats import binom, poisson
 
 import gpucp
 from gpucp import CPModel, InputError, SparseTensor, anomalies
-from tests.analysis.findings.examples import NAMES, cells_of, dense, drawn, hours, labelled, random_model
+from tests.analysis.examples import NAMES, cells_of, dense, drawn, hours, labelled, random_model
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
