@@ -9,7 +9,7 @@ from gpucp.analysis.comparison.components import Summary
 from gpucp.analysis.comparison.result import Comparison
 from gpucp.base import printable
 from gpucp.base.labels import label_text
-from gpucp.cli.output import print_json
+from gpucp.cli.output import json_text
 
 SUMMARY = "Pair the components of two models, and list what only one of them found."
 
@@ -31,10 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     options = {name: getattr(arguments, name) for name in ("min_score", "threshold", "top")}
     found = compare(load_model(arguments.a), load_model(arguments.b), **options)
-    if arguments.json:
-        print_json(_facts(found))
-    else:
-        print(f"A: {printable(arguments.a)}\nB: {printable(arguments.b)}\n{found}")
+    heading = f"A: {printable(arguments.a)}\nB: {printable(arguments.b)}"
+    print(json_text(_facts(found)) if arguments.json else f"{heading}\n{found}")
     return 0
 
 

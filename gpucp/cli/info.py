@@ -12,7 +12,7 @@ from gpucp.base import printable, shape_text
 from gpucp.base.labels import label_text
 from gpucp.cli.estimate import memory_facts, memory_text
 from gpucp.cli.options import add_reading_options, reading_options
-from gpucp.cli.output import print_json
+from gpucp.cli.output import json_text
 from gpucp.fitting.checkpoint.file import checkpoint_facts
 from gpucp.io.archive import archive_kind
 from gpucp.io.files import read_tensor_or_model
@@ -43,10 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
         facts, text = _described(arguments)
     if arguments.rank is not None and facts["kind"] != "tensor":
         raise InputError(f"{path}: --rank is for a tensor, but this file holds a {facts['kind']}.")
-    if arguments.json:
-        print_json(facts)
-    else:
-        print(text)
+    print(json_text(facts) if arguments.json else text)
     return 0
 
 

@@ -82,17 +82,18 @@ def complain(message: str) -> None:
     tell(f"gpucp: {printable(message)}")
 
 
+def json_text(facts: dict[str, Any]) -> str:
+    return json.dumps(_without_infinities(facts), indent=2, allow_nan=False)
+
+
 def print_json(facts: dict[str, Any]) -> None:
-    print(json.dumps(_without_infinities(facts), indent=2, allow_nan=False))
+    print(json_text(facts))
 
 
 def print_result(text: str, facts: dict[str, Any] | None) -> None:
     """Of long work: the facts as JSON if there are any, else the text. That goes to stderr if stdout is full."""
     try:
-        if facts is None:
-            print(text)
-        else:
-            print_json(facts)
+        print(text if facts is None else json_text(facts))
     except OutputLost:
         tell(text)
         raise

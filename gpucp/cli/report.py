@@ -5,7 +5,7 @@ import argparse
 from gpucp import load_model, read_tensor, write_report
 from gpucp.base import printable
 from gpucp.cli.options import add_reading_options, reading_options
-from gpucp.cli.output import print_json
+from gpucp.cli.output import json_text
 from gpucp.cli.saving import check_output
 
 SUMMARY = "Write a model's components as one HTML page that works offline."
@@ -26,8 +26,6 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.tensor is not None:
         tensor = read_tensor(arguments.tensor, **reading_options(arguments))
     write_report(model, arguments.output, tensor=tensor)
-    if arguments.json:
-        print_json({"output": arguments.output, "rank": model.rank})
-    else:
-        print(f"Wrote {printable(arguments.output)}. Open it in a browser.")
+    text = f"Wrote {printable(arguments.output)}. Open it in a browser."
+    print(json_text({"output": arguments.output, "rank": model.rank}) if arguments.json else text)
     return 0
