@@ -1,10 +1,11 @@
 """What `choose_rank` gives back, and how it reads."""
 
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from gpucp.analysis import printing
 from gpucp.analysis.ranks.rules import Row
+from gpucp.base import hooks
 
 if TYPE_CHECKING:
     import polars as pl
@@ -36,9 +37,7 @@ class RankChoice:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the held-out likelihood, the objective and the stability against the rank."""
-        from gpucp.analysis.ranks.plotting import figure  # Matplotlib is slow to import.
-
-        return figure(self._rows, self.best, self._loss)
+        return cast("Figure", hooks.plot_ranks(self._rows, self.best, self._loss))
 
     def __repr__(self) -> str:
         opening = "\n".join(map(printing.paragraph, self._opening()))
@@ -74,5 +73,5 @@ class RankChoice:
         whole = all(1e3 <= abs(other.objective) < 1e15 for other in self._rows)
         objective = f"{row.objective:{',.0f' if whole else '#.5g'}}"
         held = [f"{row.held_out:.4f}", f"{row.held_out_error:.4f}"] if self._events else []
-        mark = "<- best" * (row.rank == self.best)
-        return [str(row.rank), objective, *held, f"{row.stability:.2f}", f"{row.seconds:.1f}", mark]
+        arrow = "<- best" * (row.rank == self.best)
+        return [str(row.rank), objective, *held, f"{row.stability:.2f}", f"{row.seconds:.1f}", arrow]
