@@ -7,6 +7,8 @@ import numpy as np
 import gpucp
 from gpucp import losses
 from gpucp.backends.devices import open_kernels
+from gpucp.constraints import Nonnegative
+from gpucp.constraints.base import Constraints
 from gpucp.objectives import exact_objective
 from gpucp.solvers.problem import Problem
 from gpucp.tensor import SparseData
@@ -58,10 +60,11 @@ def jacobian(array, factors):
     return rows.reshape(len(rows), -1)
 
 
-def problem(array, rank, loss, device="numpy", **options):
+def problem(array, rank, loss, device="numpy", nonnegative=False, **options):
     """What a solver is given."""
     tensor, loss = gpucp.as_tensor(array), losses.as_loss(loss).simplest()
     kernels = open_kernels(tensor, rank, device, np.dtype(float), 1)
+    options["constraints"] = Constraints.on_all(tensor.ndim, *[Nonnegative()] * nonnegative)
     return Problem(exact_objective(SparseData(tensor), kernels, loss), rank=rank, **options)
 
 

@@ -176,7 +176,7 @@ def test_the_zero_truncated_loss_at_a_model_value_of_zero(device):
 
 
 def test_a_long_mode_between_short_ones_makes_no_long_table():
-    cells = dense.problem(np.eye(10, 30_000).reshape(10, 3000, 10), 2, "huber").cells
+    cells = dense.problem(np.eye(10, 30_000).reshape(10, 3000, 10), 2, "huber").objective._cells
     assert sorted(len(half.table) for half in cells.halves(dense.random_factors((10, 3000, 10), 2))) == [100, 3000]
 
 

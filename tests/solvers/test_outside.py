@@ -88,7 +88,7 @@ def test_the_memory_that_it_states_is_checked():
 
     wide = gpucp.SparseTensor([[0, 0], [1, 1]], [1, 2], (10**5, 10**5))
     assert gpucp.decompose(wide, 4, method=HeavyBall(), max_iter=0, device="cpu").iterations == 0
-    with pytest.raises(MemoryError, match="Method 'heavy-ball' at rank 4 needs about 6,400.0 TB"):
+    with pytest.raises(MemoryError, match=r"Method 'heavy-ball' at rank 4 needs about 6,400.0 TB"):
         gpucp.decompose(wide, 4, method=Greedy(), device="cpu")
 
 
@@ -127,7 +127,9 @@ def test_a_method_that_needs_a_missing_capability_is_told_so(monkeypatch, name, 
     monkeypatch.setattr(devices, "open_kernels", lambda tensor, *_: OnlyLeastSquares(NumpyKernels(tensor, float)))
     assert gpucp.decompose(X, 3, method="dgn", seed=0, max_iter=3, device="numpy").objective == whole.objective
     with pytest.raises(gpucp.InputError, match=f"needs kernels for {lacking}, which device 'numpy' doesn't have"):
-        gpucp.decompose(X, 3, method=name, loss=None if name in ("mu", "pdnr") else "gaussian", device="numpy")
+        gpucp.decompose(
+            gpucp.as_tensor(X), 3, method=name, loss=None if name in ("mu", "pdnr") else "gaussian", device="numpy"
+        )
 
 
 def test_a_dense_array_has_no_kernel_that_would_see_only_some_of_its_cells(device):

@@ -17,7 +17,7 @@ from gpucp.fitting.choice import suits_gpu
 from gpucp.fitting.memory import check as memory
 from gpucp.fitting.memory.gpu import gpu_bytes
 from tests import dense
-from tests.fitting.test_memory import made_up, needs_of
+from tests.fitting.test_memory import estimate_of, made_up
 
 TALL = (3000, 300, 100), 3400
 
@@ -51,13 +51,13 @@ def leave_free(machine, size):
     ],
 )
 def test_a_gpu_suits_a_fit_whose_iteration_outlasts_its_launches(shape, nnz, rank, method, expected):
-    assert suits_gpu(needs_of(made_up(shape, nnz), rank, method, threads=2)) == expected
+    assert suits_gpu(estimate_of(made_up(shape, nnz), rank, method, threads=2)) == expected
 
 
 def test_more_threads_need_more_work_and_the_numpy_back_end_less():
     tensor = made_up((365, 24, 77, 31), 247_731)
-    assert [suits_gpu(needs_of(tensor, 48, "als", threads=threads)) for threads in (1, 8)] == [True, False]
-    assert suits_gpu(needs_of(tensor, 2, "als", "numpy", threads=8))
+    assert [suits_gpu(estimate_of(tensor, 48, "als", threads=threads)) for threads in (1, 8)] == [True, False]
+    assert suits_gpu(estimate_of(tensor, 2, "als", "numpy", threads=8))
 
 
 def test_a_small_fit_does_not_even_load_cupy():
@@ -67,7 +67,7 @@ def test_a_small_fit_does_not_even_load_cupy():
 
 def test_a_search_that_stays_on_the_cpu_does_not_try_the_gpu_for_the_method_that_it_might_have_been(monkeypatch):
     tensor = made_up((365, 24, 77, 31), 50_000)
-    assert [suits_gpu(needs_of(tensor, 16, method)) for method in ("search", "mu")] == [False, True]
+    assert [suits_gpu(estimate_of(tensor, 16, method)) for method in ("search", "mu")] == [False, True]
     monkeypatch.setattr(devices, "_best_device", None)
     assert decompose(tensor, 16, threads=1, max_iter=0).device == "cpu"
 
@@ -87,7 +87,7 @@ def test_a_dense_array_on_the_gpu_stays_there(cupy):
 @pytest.mark.parametrize("cause", ["small", "taken", "limited"])
 def test_a_fit_too_large_for_the_gpu_takes_the_cpu_with_its_search_and_says_so(any_work, cupy, cause, share):
     tensor, pool = made_up(*TALL), cupy.get_default_memory_pool()
-    room = int(share * gpu_bytes(needs_of(tensor, 16, "search")).total)
+    room = int(share * gpu_bytes(estimate_of(tensor, 16, "search")).total)
     if cause == "small":
         any_work.memory = any_work.gpu.used + room
     elif cause == "taken":
@@ -107,7 +107,7 @@ def test_a_fit_too_large_for_the_gpu_takes_the_cpu_with_its_search_and_says_so(a
 def test_the_pools_reserve_and_a_tensor_that_is_there_already_count_as_free(any_work, cupy):
     tensor = made_up((40, 30, 51), 40_000)
     decompose(np.ones((1, 1, 1)), 4, device="cuda", max_iter=0)
-    needed = gpu_bytes(needs_of(tensor, 4, "als")).total
+    needed = gpu_bytes(estimate_of(tensor, 4, "als")).total
     cupy.empty(int(1.6 * needed), np.uint8)  # The pool keeps it.
     leave_free(any_work, 0)
     with warnings.catch_warnings(action="error"):
@@ -117,7 +117,7 @@ def test_the_pools_reserve_and_a_tensor_that_is_there_already_count_as_free(any_
 def test_a_lesser_method_on_the_gpu_where_no_device_has_room_for_a_search(any_work, monkeypatch):
     tensor = made_up(*TALL)
     decompose(np.ones((1, 1, 1)), 16, method="mu", device="cuda", max_iter=0)
-    leave_free(any_work, 1.5 * gpu_bytes(needs_of(tensor, 16, "mu")).total)
+    leave_free(any_work, 1.5 * gpu_bytes(estimate_of(tensor, 16, "mu")).total)
     share = memory.share
     monkeypatch.setattr(memory, "share", lambda needs, *more: 2 if needs.device == "cpu" else share(needs, *more))
     with pytest.warns(UserWarning, match="short for a search") as said:
