@@ -11,7 +11,7 @@ import numpy as np
 from bench import tensors
 from bench.table import print_header, print_row
 from gpucp import SparseTensor
-from gpucp.backends.cuda import discovery as cards
+from gpucp.backends.cuda import discovery
 from gpucp.backends.devices import choose_device, with_kernels
 from gpucp.tensor import SparseData
 
@@ -25,11 +25,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    device, dtype, card = choose_device(arguments.device), np.dtype(arguments.dtype), None
+    device, dtype, gpu = choose_device(arguments.device), np.dtype(arguments.dtype), None
     if device.startswith("cuda"):
-        card = cards.describe_card(cards.load_cupy(), cards.card_number(cards.load_cupy(), device))
-        print(f"On {card.name} ({card.architecture}).")
-    bandwidths = ("Needed, GB/s", "Requested, GB/s", "Card's peak, GB/s") if card else ()
+        gpu = discovery.describe_gpu(discovery.load_cupy(), discovery.gpu_number(discovery.load_cupy(), device))
+        print(f"On {gpu.name} ({gpu.architecture}).")
+    bandwidths = ("Needed, GB/s", "Requested, GB/s", "GPU's peak, GB/s") if gpu else ()
     print_header("Tensor", "Rank", "Sweep, ms", *KERNELS, *bandwidths)
     for name in arguments.tensors:
         tensor = tensors.load(name)
@@ -37,9 +37,9 @@ def run(arguments: argparse.Namespace) -> None:
             measure = partial(fastest_times, tensor.shape, rank, arguments.rounds)
             sweep, *others = with_kernels(measure, SparseData(tensor), rank, device, dtype, arguments.threads)
             cells = [f"{sweep * 1e3:.3g}", *(f"{seconds / sweep:.2f}" for seconds in others)]
-            if card:
+            if gpu:
                 cells += [f"{size / sweep / 1e9:.3g}" for size in sweep_bytes(tensor, rank, dtype.itemsize)]
-                cells.append(f"{card.peak_bytes_per_second / 1e9:.0f}" if card.peak_bytes_per_second else "unknown")
+                cells.append(f"{gpu.peak_bytes_per_second / 1e9:.0f}" if gpu.peak_bytes_per_second else "unknown")
             print_row(tensors.short_name(name), rank, *cells)
 
 

@@ -57,13 +57,13 @@ def _shares(rounds: int, threads: int, kernels: Kernels) -> list[str]:
 
 
 def _bounds(kernels: CpuKernels, threads: int) -> tuple[Array, Array]:
-    """Each kernel's seconds if it only fetched the rows that its walks name, and if it only multiplied and added.
+    """Each kernel's seconds if it only fetched the rows that its passes name, and if it only multiplied and added.
 
-    The lead's walk in a product fetches tangents too. A model value takes one more multiply-add for each column.
+    The lead's sorted copy in a product fetches tangents too. A model value takes one more multiply-add for each column.
     """
     layout, work = kernels.layout, kernels.work
     once = [1] * len(layout.sides)
-    walks = np.array([once, [2, *once[1:]], once, [len(side.modes) for side in layout.sides]])
-    fetching = [machine.fetching_seconds(work.pool, side.walk.others.ravel(), threads, 2) for side in layout.sides]
-    per_column = walks.sum(axis=1) * (len(once) - 1) + np.array([0, 1, 1, len(layout.shape)])
-    return walks @ fetching, per_column * work.rank * layout.nnz / machine.multiply_adds(threads, 2)
+    passes = np.array([once, [2, *once[1:]], once, [len(side.modes) for side in layout.sides]])
+    fetching = [machine.fetching_seconds(work.pool, side.coo.others.ravel(), threads, 2) for side in layout.sides]
+    per_column = passes.sum(axis=1) * (len(once) - 1) + np.array([0, 1, 1, len(layout.shape)])
+    return passes @ fetching, per_column * work.rank * layout.nnz / machine.multiply_adds(threads, 2)

@@ -1,10 +1,10 @@
-// Model value and loss in one walk, for any loss. An MTTKRP or a Gauss-Newton kernel takes what it leaves per nonzero.
+// Model value and loss in one pass, for any loss. An MTTKRP or a Gauss-Newton kernel takes what it leaves per nonzero.
 //
-// The MTTKRP of the walked mode isn't fused in, as it is for Poisson: every lane of a group would then have to take
+// The MTTKRP of the pass's mode isn't fused in, as it is for Poisson: every lane of a group would then have to take
 // the same logarithms and powers. Here each lane takes those of one nonzero, which also makes the choice of loss at
 // run time cheap.
 #include "losses.cuh"
-#include "walk.cuh"
+#include "segmented_reduction.cuh"
 
 struct GradientTerm : ModelTerm {
   int loss;
@@ -34,7 +34,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     loss_derivatives(const int* coords, const unsigned* first_rows, long long count, int run, const real* values,
                      const real* pool, int loss, double parameter, double limit, double* totals, real* derivatives) {
   GradientTerm term{{pool}, loss, parameter, limit, derivatives};
-  walk(Nonzeros{coords, nullptr, first_rows, count, 0}, values, run, term, NoSums{});
+  traverse(Nonzeros{coords, nullptr, first_rows, count, 0}, values, run, term, NoSums{});
   store_block_total(term.total, totals);
 }
 
@@ -43,5 +43,5 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     loss_roots(const int* coords, const unsigned* first_rows, long long count, int run, const real* values,
                const real* pool, int loss, double parameter, double limit, real* roots) {
   CurvatureTerm term{{pool}, loss, parameter, limit, roots};
-  walk(Nonzeros{coords, nullptr, first_rows, count, 0}, values, run, term, NoSums{});
+  traverse(Nonzeros{coords, nullptr, first_rows, count, 0}, values, run, term, NoSums{});
 }

@@ -1,7 +1,7 @@
-// The nonzeros of some rows of one mode, as one list that a walk can take. A cell's index is its row's place among
+// The nonzeros of some rows of one mode, as one list that a pass can take. A cell's index is its row's place among
 // the chosen ones.
 #pragma once
-#include "walk.cuh"
+#include "segmented_reduction.cuh"
 
 struct ChosenRows {
   Nonzeros all;

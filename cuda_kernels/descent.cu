@@ -1,6 +1,6 @@
 // A step of stochastic gradient descent, around the sampled MTTKRP. gpucp/backends/sampling/sampler.py has the formulas.
 #include "losses.cuh"
-#include "walk.cuh"
+#include "segmented_reduction.cuh"
 
 struct DrawTerm : ModelTerm {
   const double *drawn, *weights;
@@ -27,7 +27,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
                   const double* drawn, const double* weights, int loss, double parameter, double limit,
                   long long less_zero, real* slopes) {
   DrawTerm term{{pool}, drawn, weights, loss, parameter, limit, less_zero, slopes};
-  walk(Nonzeros{coords, nullptr, first_rows, count, 0}, nullptr, run, term, NoSums{});
+  traverse(Nonzeros{coords, nullptr, first_rows, count, 0}, nullptr, run, term, NoSums{});
 }
 
 // A thread moves one of the `count` stacked entries, copies it into the pool, and clears its gradient for the next

@@ -64,7 +64,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     gauss_newton_roots(const int* coords, const unsigned* first_rows, long long count, int run, const real* values,
                        const real* pool, real limit, real* roots) {
   RootTerm term{{pool}, limit, roots};
-  walk(Nonzeros{coords, nullptr, first_rows, count, 0}, values, run, term, NoSums{});
+  traverse(Nonzeros{coords, nullptr, first_rows, count, 0}, values, run, term, NoSums{});
 }
 
 // One mode's block of H v, and the weight per nonzero from which a plain MTTKRP gives each other block.
@@ -73,7 +73,8 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
                          const unsigned* permutation, int mode, int rank, double* carries, int* carry_rows, real* out,
                          const real* roots, const real* pool, const real* tangents, real* weights) {
   ProductTerm term{{pool, tangents}, weights};
-  walk(Nonzeros{coords, permutation, first_rows, count, mode}, roots, run, term, RowSums<real>{out, rank, carries, carry_rows});
+  traverse(Nonzeros{coords, permutation, first_rows, count, mode}, roots, run, term,
+           RowSums<real>{out, rank, carries, carry_rows});
 }
 
 // Each block's share of vᵀ H v.
@@ -81,7 +82,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     gauss_newton_quadratic(const int* coords, const unsigned* first_rows, long long count, int run, const real* roots,
                            const real* pool, const real* tangents, double* totals) {
   QuadraticTerm term{{pool, tangents}};
-  walk(Nonzeros{coords, nullptr, first_rows, count, 0}, roots, run, term, NoSums{});
+  traverse(Nonzeros{coords, nullptr, first_rows, count, 0}, roots, run, term, NoSums{});
   store_block_total(term.total, totals);
 }
 
@@ -91,5 +92,6 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
                           const unsigned* permutation, int mode, int rank, double* carries, int* carry_rows,
                           double* out, const real* roots, const real* pool) {
   DiagonalTerm term{pool};
-  walk(Nonzeros{coords, permutation, first_rows, count, mode}, roots, run, term, RowSums<double>{out, rank, carries, carry_rows});
+  traverse(Nonzeros{coords, permutation, first_rows, count, mode}, roots, run, term,
+           RowSums<double>{out, rank, carries, carry_rows});
 }

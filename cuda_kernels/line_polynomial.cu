@@ -1,5 +1,5 @@
 // The coefficients of ⟨X, M⟩ as a polynomial in τ, when the factors move to pool + τ tangents.
-#include "walk.cuh"
+#include "segmented_reduction.cuh"
 
 // Each lane sums its own columns, so no nonzero needs a shuffle of results.
 struct PolynomialTerm {
@@ -41,7 +41,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     line_polynomial(const int* coords, const unsigned* first_rows, long long count, int run, const real* values,
                     const real* pool, const real* tangents, double* totals) {
   PolynomialTerm term{pool, tangents};
-  walk(Nonzeros{coords, nullptr, first_rows, count, 0}, values, run, term, NoSums{});
+  traverse(Nonzeros{coords, nullptr, first_rows, count, 0}, values, run, term, NoSums{});
 #pragma unroll
   for (int degree = 0; degree <= ORDER; ++degree) {
     store_block_total(term.sums[degree], totals + offset(degree) * gridDim.x);

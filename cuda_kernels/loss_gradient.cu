@@ -29,7 +29,8 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
                 int mode, int rank, double* carries, int* carry_rows, real* out, const real* values, const real* pool,
                 real limit) {
   PhiTerm term{{pool, limit}};
-  walk(Nonzeros{coords, permutation, first_rows, count, mode}, values, run, term, RowSums<real>{out, rank, carries, carry_rows});
+  traverse(Nonzeros{coords, permutation, first_rows, count, mode}, values, run, term,
+           RowSums<real>{out, rank, carries, carry_rows});
 }
 
 // Each block's Σ x log(x / m).
@@ -37,7 +38,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     poisson_loss(const int* coords, const unsigned* first_rows, long long count, int run, const real* values,
                  const real* pool, real limit, double* totals) {
   LogTerm term{{pool}, limit};
-  walk(Nonzeros{coords, nullptr, first_rows, count, 0}, values, run, term, NoSums{});
+  traverse(Nonzeros{coords, nullptr, first_rows, count, 0}, values, run, term, NoSums{});
   store_block_total(term.total, totals);
 }
 
@@ -47,6 +48,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
                           const unsigned* permutation, int mode, int rank, double* carries, int* carry_rows, real* out,
                           const real* values, const real* pool, real limit, double* totals, real* ratios) {
   LossTerm term{{pool, limit}, ratios};
-  walk(Nonzeros{coords, permutation, first_rows, count, mode}, values, run, term, RowSums<real>{out, rank, carries, carry_rows});
+  traverse(Nonzeros{coords, permutation, first_rows, count, mode}, values, run, term,
+           RowSums<real>{out, rank, carries, carry_rows});
   store_block_total(term.total, totals);
 }

@@ -1,6 +1,6 @@
 // A step of mirror descent over drawn fibres. gpucp/backends/sampling/sampler.py has the formulas.
 #include "losses.cuh"
-#include "walk.cuh"
+#include "segmented_reduction.cuh"
 
 constexpr double WIDEST_RATIO = 1e100, KEEP = 0.3;
 
@@ -30,7 +30,7 @@ struct FibreValues {
 };
 
 // P and N, which start as zeros. A group of lanes takes one row and, by blockIdx.y, `run` of the `count` fibres. As in
-// the walk, each lane finds the value and takes the power of one fibre, and all work together along the rank.
+// the pass, each lane finds the value and takes the power of one fibre, and all work together along the rank.
 extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     fibre_sums(const int* coords, const real* values, const unsigned* members, const unsigned* starts, long long stride,
                const unsigned* first_rows, int mode, int length, const int* indices, const long long* places,

@@ -1,5 +1,5 @@
 // The model's value at any cells.
-#include "walk.cuh"
+#include "segmented_reduction.cuh"
 
 struct ValueTerm : ModelTerm {
   real* values;
@@ -11,5 +11,5 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     model_values(const int* coords, const unsigned* first_rows, long long count, int run, const real* pool,
                  real* values) {
   ValueTerm term{{pool}, values};
-  walk(Nonzeros{coords, nullptr, first_rows, count, 0}, nullptr, run, term, NoSums{});
+  traverse(Nonzeros{coords, nullptr, first_rows, count, 0}, nullptr, run, term, NoSums{});
 }

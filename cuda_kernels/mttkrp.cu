@@ -1,5 +1,5 @@
-// The MTTKRP of one mode, and the step that completes the row sums of every walk.
-#include "walk.cuh"
+// The MTTKRP of one mode, and the step that completes the row sums of every pass.
+#include "segmented_reduction.cuh"
 
 struct WeightedTerm {
   const real* pool;
@@ -18,10 +18,11 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     mttkrp(const int* coords, const unsigned* first_rows, long long count, int run, const unsigned* permutation,
            int mode, int rank, double* carries, int* carry_rows, real* out, const real* weights, const real* pool) {
   WeightedTerm term{pool};
-  walk(Nonzeros{coords, permutation, first_rows, count, mode}, weights, run, term, RowSums<real>{out, rank, carries, carry_rows});
+  traverse(Nonzeros{coords, permutation, first_rows, count, mode}, weights, run, term,
+           RowSums<real>{out, rank, carries, carry_rows});
 }
 
-// One block for each block of the walk. The first that carries a row adds what all of them carry for it.
+// One block for each block of the pass. The first that carries a row adds what all of them carry for it.
 template <typename Sum>
 __device__ __forceinline__ void add_carried_row(int rank, const double* carries, const int* carry_rows, Sum* out) {
   const int row = carry_rows[blockIdx.x];

@@ -1,6 +1,6 @@
 // The Poisson loss at one nonzero.
 #pragma once
-#include "walk.cuh"
+#include "segmented_reduction.cuh"
 
 // x / m, held below `limit`. A NaN stays a NaN, and the padding's x = 0 gives 0 whatever m is.
 __device__ __forceinline__ real guarded_ratio(real x, real m, real limit) {

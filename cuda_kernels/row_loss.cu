@@ -25,7 +25,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
             real* terms) {
   const ChosenRows rows{{coords, permutation, first_rows, count, mode}, count, chosen, ends, stops};
   RowLossTerm term{{pool, limit}, points, terms};
-  walk(rows, values, run, term, RowSums<real>{out, rank, carries, carry_rows});
+  traverse(rows, values, run, term, RowSums<real>{out, rank, carries, carry_rows});
 }
 
 // The sum of `terms` over each row, with `rank` = 1. It reads no factors.
@@ -35,5 +35,5 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
                int* carry_rows, double* out, const real* terms) {
   const ChosenRows rows{{coords, permutation, first_rows, count, mode}, count, chosen, ends, stops};
   NumberTerm term;
-  walk(rows, terms, run, term, RowSums<double>{out, rank, carries, carry_rows});
+  traverse(rows, terms, run, term, RowSums<double>{out, rank, carries, carry_rows});
 }

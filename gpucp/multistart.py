@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpucp.base import InputError, real_array, real_number, whole_number
-from gpucp.fitting.domains import check_domain
+from gpucp.fitting.checks import check_domain
 from gpucp.losses import Poisson
 from gpucp.model import CPModel
 from gpucp.model.matching import factor_match_score

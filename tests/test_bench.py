@@ -33,12 +33,12 @@ def table(tmp_path, capsys):
     return run
 
 
-def test_on_a_gpu_each_timing_waits_for_the_card_and_bandwidth_stands_beside_its_peak(simulated, table):
+def test_on_a_gpu_each_timing_waits_for_the_gpu_and_bandwidth_stands_beside_its_peak(simulated, table):
     table("kernels", "--device", "cuda:1", "--rounds", "1")
     before = simulated.counts["sync"]
     (row,) = table("kernels", "--device", "cuda:1", "--rounds", "2")
     assert simulated.counts["sync"] - before >= 2 * 4 * 2 and simulated.launches[-1].gpu == 1
-    assert row["Card's peak, GB/s"] == "320" and 0 < float(row["Needed, GB/s"]) < float(row["Requested, GB/s"])
+    assert row["GPU's peak, GB/s"] == "320" and 0 < float(row["Needed, GB/s"]) < float(row["Requested, GB/s"])
 
 
 def test_the_bytes_of_a_sweep_over_one_nonzero():

@@ -57,7 +57,7 @@ def with_kernels(
     dtype: np.dtype[Any],
     threads: int | None,
 ) -> Outcome:
-    """Open the kernels and do a job with them, with their card current for as long as it lasts."""
+    """Open the kernels and do a job with them, with their GPU current for as long as it lasts."""
 
     def run() -> Outcome:
         kernels = open_data(data, rank, device, dtype, threads)

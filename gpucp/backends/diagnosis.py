@@ -8,9 +8,7 @@ from functools import partial
 import numpy as np
 
 from gpucp.backends import devices
-from gpucp.backends.cuda import activation as access
-from gpucp.backends.cuda import discovery as cards
-from gpucp.backends.cuda import offline
+from gpucp.backends.cuda import activation, discovery, offline
 from gpucp.backends.selfcheck import Deviation, compare_with_reference
 
 Cases = Sequence[tuple[int, str]]  # Rank and precision.
@@ -41,7 +39,7 @@ class Diagnosis:
 
 
 def examine_devices(order: int, cases: Cases) -> list[Diagnosis]:
-    return [*_examine_cards(order, cases), _examine_cpu(order, cases), Diagnosis("numpy", "the reference")]
+    return [*_examine_gpus(order, cases), _examine_cpu(order, cases), Diagnosis("numpy", "the reference")]
 
 
 def automatic_choice() -> str:
@@ -50,30 +48,30 @@ def automatic_choice() -> str:
 
 def cuda_versions() -> dict[str, str]:
     versions = {}
-    with suppress(cards.Unusable):
-        if driver := cards.load_cupy().cuda.runtime.driverGetVersion():
-            versions["driver"] = f"for CUDA {cards.version_text(driver)}"
+    with suppress(discovery.Unusable):
+        if driver := discovery.load_cupy().cuda.runtime.driverGetVersion():
+            versions["driver"] = f"for CUDA {discovery.version_text(driver)}"
         versions["nvrtc"] = ".".join(map(str, offline.load_nvrtc().getVersion()))
     return versions
 
 
-def _examine_cards(order: int, cases: Cases) -> list[Diagnosis]:
+def _examine_gpus(order: int, cases: Cases) -> list[Diagnosis]:
     try:
-        count = cards.count_cards(cards.load_cupy())
-    except cards.Unusable as fault:
+        count = discovery.count_gpus(discovery.load_cupy())
+    except discovery.Unusable as fault:
         return [Diagnosis("cuda", "NVIDIA GPUs", str(fault), present=False)]
-    return [_examine_card(number, order, cases) for number in range(count)]
+    return [_examine_gpu(number, order, cases) for number in range(count)]
 
 
-def _examine_card(number: int, order: int, cases: Cases) -> Diagnosis:
-    cupy, device = cards.load_cupy(), f"cuda:{number}"
-    card, fault, checks = cards.describe_card(cupy, number), access.fault_of(device), []
+def _examine_gpu(number: int, order: int, cases: Cases) -> Diagnosis:
+    cupy, device = discovery.load_cupy(), f"cuda:{number}"
+    gpu, fault, checks = discovery.describe_gpu(cupy, number), activation.fault_of(device), []
     try:
         with cupy.cuda.Device(number):
-            checks = _checks(partial(access.deviations, cupy, order), cases)
-    except Exception as error:  # Whatever goes wrong on a card is a finding.
-        fault = fault or f"the check stopped ({cards.one_line(error)})"
-    return Diagnosis(device, f"{card.name}, {card.architecture}, {card.memory_bytes / 1e9:.0f} GB", fault, checks)
+            checks = _checks(partial(activation.deviations, cupy, order), cases)
+    except Exception as error:  # Whatever goes wrong on a GPU is a finding.
+        fault = fault or f"the check stopped ({discovery.one_line(error)})"
+    return Diagnosis(device, f"{gpu.name}, {gpu.architecture}, {gpu.memory_bytes / 1e9:.0f} GB", fault, checks)
 
 
 def _examine_cpu(order: int, cases: Cases) -> Diagnosis:

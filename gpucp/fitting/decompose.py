@@ -11,7 +11,7 @@ from gpucp.backends.devices import checked_device, host_device, open_data
 from gpucp.backends.distributed.placement import own_threads
 from gpucp.base import InputError, real_number, traced, whole_number
 from gpucp.fitting import checks
-from gpucp.fitting.domains import check_reach, check_zeros
+from gpucp.fitting.checks import check_reach, check_zeros
 from gpucp.fitting.job import Job
 from gpucp.fitting.loop import Callback
 from gpucp.fitting.progress import watched

@@ -10,7 +10,7 @@ from gpucp.fitting.result import STOP_REASONS
 from gpucp.fitting.runs import Run
 from gpucp.model import CPModel
 from gpucp.model.scaling import Matrix
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Problem, State
 
 # Of a group's Σ ‖component‖² to ‖Σ component‖². Two equal components reach the first at a congruence of −0.86.
 SUSPECT, _CERTAIN = 7.0, 100.0

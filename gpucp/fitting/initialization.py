@@ -12,7 +12,7 @@ from gpucp.base import InputError, traced
 from gpucp.losses import Custom, PoissonLog
 from gpucp.model import CPModel, FitRecord
 from gpucp.model.scaling import Matrix, column_norms, normalise, orient
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Problem, State
 
 _LIFT = 1e-3  # The share of a random start that is mixed into one that can't be used as it is.
 _FAR = 1e3  # Of Σ |m| to a random start's. Beyond it an `init` is rescaled if that lowers the objective,

@@ -34,8 +34,7 @@ from gpucp.fitting.verdicts import warn_of
 from gpucp.losses import Gaussian
 from gpucp.objectives import Objective, SampledObjective, exact_objective
 from gpucp.parallel import Processes
-from gpucp.solvers.base import Solver
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Problem, Solver
 from gpucp.solvers.search.rounds import Search
 from gpucp.solvers.steps.epochs import Stochastic
 from gpucp.tensor import TensorData

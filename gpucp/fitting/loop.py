@@ -16,8 +16,7 @@ from gpucp.fitting.runs import Position, Run
 from gpucp.fitting.stopping import ENDS_ALL_STARTS, Stopping
 from gpucp.fitting.verdicts import judged, settle_objective
 from gpucp.model import Record
-from gpucp.solvers.base import Solver
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Problem, Solver, State
 
 Callback = Callable[[Iteration], object]
 Agreement = Callable[[str | None], str | None]  # From this process's reason to stop, to the one that it must act on.

@@ -12,12 +12,12 @@ from gpucp.fitting.initialization import Initializer
 from gpucp.fitting.result import STOP_REASONS
 from gpucp.fitting.runs import Run
 from gpucp.fitting.verdicts import ROUNDING, is_stuck_at_zero
-from gpucp.fitting.zero_model import is_near_zero, on_largest_entries, warmed_up
+from gpucp.losses import Gaussian
+from gpucp.objectives import GaussianObjective
 from gpucp.solvers.als import ALS
-from gpucp.solvers.base import Solver
+from gpucp.solvers.base import Problem, Solver, State
 from gpucp.solvers.dgn import DGN
 from gpucp.solvers.gcp_lbfgs import GCPLBFGS
-from gpucp.solvers.problem import Problem, State
 from gpucp.solvers.steps.points import normalised
 
 # A start is too near the zero model if it changes the objective by less than this share. Samples see less.
@@ -29,6 +29,8 @@ _STRONGER = (2.0, 4.0)  # The range of the factor from one ridge to the next.
 _LATE = 0.5  # Of `max_iter`. Until then a fit may only be passing through a swamp, and is left alone.
 _LOOK_EVERY = 50
 _FEW_ENTRIES = 10**6
+_MOST_SWEEPS = 10
+_STILL_GROWING = 1.1  # Of the weights' product in one sweep.
 
 
 class Remedy(NamedTuple):
@@ -106,3 +108,47 @@ class Remedies:
         stake = max(min(abs(run.objective), explained if explained > 0 else math.inf), problem.objective.noise_at(0))
         size = max(overlaps.sum(), np.finfo(np.float64).eps * overlaps.trace()) / problem.rank
         return float(2 * _FIRST_PENALTY * stake / (order * problem.rank * size ** (1 / order)))
+
+
+def is_near_zero(problem: Problem, objective: float, share: float) -> bool:
+    """Whether the objective is within this share of the zero model's."""
+    return abs(objective - problem.zero_objective) <= share * problem.zero_objective < math.inf
+
+
+def warmed_up(problem: Problem, state: State) -> State:
+    """After as many sweeps of ALS as make the components grow, if that is better.
+
+    A random model of a very sparse tensor is next to zero, and its gradient is lost in rounding. ALS doesn't depend on
+    the model's scale: here it is a power iteration.
+    """
+    objective = problem.objective
+    least_squares = (
+        objective
+        if isinstance(objective, GaussianObjective)
+        else GaussianObjective(problem.data, objective.kernels, Gaussian())
+    )
+    if least_squares.missing() or not objective.loss.models_mean:
+        return state
+    squares = problem.of(least_squares)
+    swept, size = ALS().start(squares, state), -math.inf
+    for _ in range(_MOST_SWEEPS):
+        swept, before = ALS().step(squares, swept), size
+        size = float(problem.xp.log(swept.weights.astype(np.float64) + 1e-300).sum())
+        if size < before + math.log(_STILL_GROWING):
+            break
+    value = objective.value(swept.weights, swept.factors)
+    warm = replace(state, weights=swept.weights, factors=swept.factors, objective=value)
+    return warm if value <= state.objective else state
+
+
+def on_largest_entries(problem: Problem) -> State:
+    """Each component fits one cell exactly. That beats the zero model, however sparse the tensor is."""
+    (indices, values), rank = problem.data.extremes, problem.rank
+    values = np.maximum(values, 0) if problem.constraints.nonnegative else values
+    largest = np.argsort(-np.abs(values), kind="stable")[:rank]
+    arrays = [np.pad(values[largest], (0, rank - len(largest)))]
+    for size, rows in zip(problem.shape, indices[np.resize(largest, rank)].T, strict=True):
+        arrays.append(np.zeros((size, rank), problem.dtype))
+        arrays[-1][rows, np.arange(rank)] = 1
+    weights, *factors = (problem.device.upload(array.astype(problem.dtype, copy=False)) for array in arrays)
+    return State(weights=weights, factors=factors, objective=problem.objective.value(weights, factors))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from gpucp.fitting.result import StartOutcome
 from gpucp.model import Record
-from gpucp.solvers.problem import State
+from gpucp.solvers.base import State
 
 
 @dataclass

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpucp.fitting import checks
-from gpucp.fitting.domains import check_reach, check_zeros
+from gpucp.fitting.checks import check_reach, check_zeros
 from gpucp.losses import Loss
 from gpucp.model import CPModel
 from gpucp.solvers.base import Solver

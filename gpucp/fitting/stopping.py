@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from gpucp.solvers.problem import State
+from gpucp.solvers.base import State
 
 ENDS_ALL_STARTS = ("callback", "interrupted", "max_time")
 NEARLY_EXACT = 16  # A slow descent to zero looks flat at this many times the noise, where its steps are rounded away.

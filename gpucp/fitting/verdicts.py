@@ -6,8 +6,7 @@ from gpucp.fitting.initialization import Initializer
 from gpucp.fitting.result import STOP_REASONS, Result
 from gpucp.fitting.runs import Run
 from gpucp.fitting.stopping import NEARLY_EXACT
-from gpucp.solvers.base import Solver
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Problem, Solver, State
 
 ROUNDING = 1e-13  # Of the zero model's objective: a smaller gain on it is none.
 DEGENERATE_WARNING = "The fit is degenerate"

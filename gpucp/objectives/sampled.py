@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from functools import cached_property, partial
 
-from gpucp.backends.dense.cells import MOST_CELLS, bounded_total, summed_loss, visits_cells
+from gpucp.backends.cell_losses import bounded_total, summed_loss
+from gpucp.backends.dense.cells import MOST_CELLS, visits_cells
 from gpucp.backends.protocols import Array, Factors, Sampling
 from gpucp.backends.sampling.sampler import Sample
 from gpucp.backends.sampling.strata import LEAVE_OUT, LOOK_UP, make_strata

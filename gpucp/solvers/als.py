@@ -10,9 +10,7 @@ from gpucp.backends.protocols import Array, gram_of, product
 from gpucp.base import real_number
 from gpucp.constraints import Ridge
 from gpucp.losses import Gaussian
-from gpucp.solvers.base import Solver
-from gpucp.solvers.footprint import Footprint, Sizes
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.steps.normal_equations import HALS_BLOCK, improve_nonnegative, normal_solver
 
 _RowSolver = Callable[[Array, Array], Array]  # From rows of the MTTKRP and of the present factor to those of the next.

@@ -8,6 +8,8 @@ from gpucp.losses import Loss
 from gpucp.solvers.footprint import Footprint, Sizes
 from gpucp.solvers.problem import Problem, State
 
+__all__ = ["SOLVERS", "Footprint", "Problem", "Sizes", "Solver", "State", "named_solver"]
+
 
 class Solver(ABC):
     name: ClassVar[str]

@@ -8,8 +8,7 @@ import numpy as np
 from gpucp.backends.protocols import Array
 from gpucp.base import InputError, real_number, whole_number
 from gpucp.solvers.als import LeastSquaresSolver
-from gpucp.solvers.footprint import Footprint, Sizes
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Footprint, Problem, Sizes, State
 from gpucp.solvers.steps.bounds import split_at_bounds
 from gpucp.solvers.steps.cg import conjugate_gradients, plus_diagonal
 from gpucp.solvers.steps.line_search import search_line

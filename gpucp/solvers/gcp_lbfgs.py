@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 from gpucp.backends.protocols import LossKernels
 from gpucp.base import whole_number
-from gpucp.solvers.base import Solver
-from gpucp.solvers.footprint import Footprint, Sizes
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.qnr import QuasiNewtonState, after_step
-from gpucp.solvers.steps.curvature import GaussNewtonMatrix
+from gpucp.solvers.steps.bounds import GaussNewtonMatrix
 from gpucp.solvers.steps.lbfgs import Pair, two_loop
-from gpucp.solvers.steps.path_search import search_path
+from gpucp.solvers.steps.line_search import search_path
 from gpucp.solvers.steps.points import Point, balanced, evaluate, model_fields, movable
 
 

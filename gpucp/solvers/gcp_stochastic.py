@@ -11,8 +11,7 @@ from gpucp.backends.protocols import Array, unstack
 from gpucp.backends.sampling.sampler import TINY, Descent, Gradient, Moments
 from gpucp.base import InputError, real_number, whole_number
 from gpucp.objectives.base import SAMPLINGS
-from gpucp.solvers.footprint import Footprint, Sizes
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Footprint, Problem, Sizes
 from gpucp.solvers.steps.epochs import EpochState, Stochastic
 from gpucp.solvers.steps.points import only_free
 

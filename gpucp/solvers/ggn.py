@@ -7,13 +7,10 @@ import numpy as np
 
 from gpucp.backends.protocols import Array, LossKernels
 from gpucp.base import real_number, whole_number
-from gpucp.solvers.base import Solver
-from gpucp.solvers.footprint import Footprint, Sizes
-from gpucp.solvers.problem import Problem, State
-from gpucp.solvers.steps.bounds import stepped
+from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
+from gpucp.solvers.steps.bounds import GaussNewtonMatrix, stepped
 from gpucp.solvers.steps.cg import conjugate_gradients
-from gpucp.solvers.steps.curvature import GaussNewtonMatrix
-from gpucp.solvers.steps.path_search import search_path
+from gpucp.solvers.steps.line_search import search_path
 from gpucp.solvers.steps.points import Point, balanced, evaluate, model_fields, movable
 
 _SHRINKINGS = 25

@@ -10,8 +10,7 @@ import numpy as np
 from gpucp.base import InputError, whole_number
 from gpucp.base.hashing import random_key
 from gpucp.losses import Loss
-from gpucp.solvers.base import Solver, named_solver
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Problem, Solver, State, named_solver
 from gpucp.solvers.steps.points import normalised
 
 _SECOND_ITER = 50  # In any cycle but the last.

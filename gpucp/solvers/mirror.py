@@ -14,8 +14,7 @@ from gpucp.backends.sampling.sampler import EXTRAPOLATE, Mirroring, MirrorMemory
 from gpucp.backends.sampling.strata import Strata
 from gpucp.base import InputError, real_number, whole_number
 from gpucp.losses import Loss
-from gpucp.solvers.footprint import Footprint, Sizes
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Footprint, Problem, Sizes
 from gpucp.solvers.steps.epochs import FLOOR_SHARE, EpochState, Stochastic
 
 _POWERS = {"log": 0.0, "entropy": 1.0}

@@ -9,8 +9,7 @@ import numpy as np
 from gpucp.backends.protocols import Array, Factors
 from gpucp.base import real_number, traced, whole_number
 from gpucp.losses import Poisson
-from gpucp.solvers.base import Solver
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Problem, Solver, State
 
 # The customary values suit counts in modes of up to this length. A longer mode has smaller entries.
 _CUSTOMARY_LENGTH = 100

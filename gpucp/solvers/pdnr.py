@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from gpucp.backends.protocols import Array
 from gpucp.base import real_number
 from gpucp.objectives.poisson import RowLosses
-from gpucp.solvers.footprint import Footprint, Sizes
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Footprint, Problem, Sizes
 from gpucp.solvers.steps.row_descent import Directions, Rows, RowSolver, rows_on_gpu
 
 _HESSIAN_ENTRIES = 2**21  # Held at one time.

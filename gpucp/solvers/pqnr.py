@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from gpucp.backends.protocols import Array
 from gpucp.base import whole_number
 from gpucp.objectives.poisson import RowLosses
-from gpucp.solvers.footprint import Footprint, Sizes
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Footprint, Problem, Sizes
 from gpucp.solvers.steps.lbfgs import Pair, remember, secant, two_loop
 from gpucp.solvers.steps.row_descent import Directions, Rows, RowSolver, row_dot, rows_on_gpu
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from gpucp.backends.protocols import Array
 from gpucp.base import whole_number
 from gpucp.solvers.als import LeastSquaresSolver
-from gpucp.solvers.footprint import Footprint, Sizes
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Footprint, Problem, Sizes, State
 from gpucp.solvers.steps.bounds import split_at_bounds
 from gpucp.solvers.steps.lbfgs import Pair, remember, secant, two_loop
 from gpucp.solvers.steps.line_search import search_line

@@ -17,9 +17,7 @@ import pytest
 
 import gpucp
 from gpucp.backends import compilation
-from gpucp.backends.cpu import chunked as pieces
-from gpucp.backends.cpu import compiling
-from gpucp.backends.cpu import signatures as library
+from gpucp.backends.cpu import chunked, compiling, signatures
 from gpucp.backends.cpu.grouping import group_modes
 from gpucp.backends.cpu.kernels import CpuKernels
 from gpucp.backends.cpu.threads import run_together
@@ -134,12 +132,12 @@ def test_the_cache_is_used_and_follows_changes_to_helpers(install):
 
 EVERY_KERNEL = """
 import sys, numpy as np, gpucp
-from gpucp.backends.cpu.signatures import Library, library
+from gpucp.backends.cpu.signatures import Compiled, library
 counts = np.random.default_rng(0).poisson(0.7, (6, 5, 4))
 for method in "als dgn mu popt pdnr ggn gcp-adam mirror".split():
     print(gpucp.decompose(counts, 2, method=method, device="cpu", threads=1, seed=0, max_iter=2).objective.hex())
-for name in dir(Library):
-    getattr(library("float64"), name)
+for name in dir(Compiled):
+    getattr(compiled("float64"), name)
 print("numba.np.arraymath" in sys.modules)
 import numba
 assert numba.njit(lambda n: np.cumsum(np.ones(n))[-1])(3) == 3
@@ -168,7 +166,7 @@ def test_the_clock_stands_still_while_a_kernel_is_compiled(monkeypatch):
 
     monkeypatch.setattr(compilation, "time", SimpleNamespace(perf_counter=lambda: now[0]))
     monkeypatch.setattr(compiling, "_cached_if_possible", slow)
-    monkeypatch.setattr(library, "_libraries", {})
+    monkeypatch.setattr(signatures, "_libraries", {})
     result = gpucp.decompose(np.eye(3) + 1, 2, method="mu", device="cpu", max_iter=3, tol=0, max_time=1)
     assert now[0] > 0 and result.iterations == 3 and result.seconds == pytest.approx(0, abs=1e-9)
 
@@ -257,7 +255,7 @@ except gpucp.InputError as error:
 @pytest.mark.parametrize("bound", [1, 5, 10**6, 2**60])
 def test_a_sort_on_several_threads_is_the_stable_one(threads, bound):
     keys = (bound * np.random.default_rng(0).random(500_001) ** 8).astype(np.int64)
-    order = pieces.stable_order(keys.__getitem__, len(keys), bound, threads)
+    order = chunked.stable_order(keys.__getitem__, len(keys), bound, threads)
     np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
-    np.testing.assert_array_equal(pieces.sorted_keys(keys.copy(), threads), keys[order])
-    np.testing.assert_array_equal(pieces.row_counts(keys % 9, 9, threads), np.bincount(keys % 9, minlength=9))
+    np.testing.assert_array_equal(chunked.sorted_keys(keys.copy(), threads), keys[order])
+    np.testing.assert_array_equal(chunked.row_counts(keys % 9, 9, threads), np.bincount(keys % 9, minlength=9))

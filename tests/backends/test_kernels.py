@@ -231,7 +231,7 @@ def test_work_by_rows_reaches_every_row_once(backend, shape):
 )
 def test_ungrouped_modes_whether_their_rows_are_prefetched_or_not(shape, far, rank, dtype):
     array, plan = dense.random_counts(shape), Plan(dtype, parts=2, batch=18, block_rows=1, table_rows=0)
-    assert [side.walk.far for side in CpuKernels(as_tensor(array), rank, dtype, 1, plan).layout.sides] == far
+    assert [side.coo.far for side in CpuKernels(as_tensor(array), rank, dtype, 1, plan).layout.sides] == far
     check_every_kernel(lambda *arguments: CpuKernels(*arguments, 1, plan), array, rank, dtype)
 
 

@@ -30,12 +30,12 @@ def moved(array, by=FAR):
 
 
 def far_side(side):
-    walk, batches = side.walk, FAR // side.walk.batch
-    walk = walk._replace(
-        cuts=walk.cuts + batches, others=moved(walk.others), first_segments=moved(walk.first_segments, batches)
+    coo, batches = side.coo, FAR // side.coo.batch
+    coo = coo._replace(
+        cuts=coo.cuts + batches, others=moved(coo.others), first_segments=moved(coo.first_segments, batches)
     )
     places = moved(side.places + np.uint32(FAR)) if len(side.places) else side.places
-    return replace(side, walk=walk, values=moved(side.values), places=places)
+    return replace(side, coo=coo, values=moved(side.values), places=places)
 
 
 def results(kernels):

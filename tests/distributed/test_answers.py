@@ -8,7 +8,7 @@ from gpucp import SparseTensor, decompose, losses, solvers
 from gpucp.backends.devices import open_kernels
 from gpucp.backends.distributed import splitting
 from gpucp.backends.distributed.kernels import DistributedKernels
-from gpucp.backends.distributed.rows import OwnHessians
+from gpucp.backends.distributed.subproblems import OwnHessians
 from gpucp.backends.sampling.sampler import Gradient
 from gpucp.backends.sampling.strata import LEAVE_OUT, make_strata
 from gpucp.fitting.spreading import split

@@ -48,7 +48,7 @@ def two_gpus():
 
 @pytest.mark.usefixtures("simulated")
 @on_processes(3)
-def test_each_takes_its_own_card_and_goes_through_the_host(comm, _):
+def test_each_takes_its_own_gpu_and_goes_through_the_host(comm, _):
     machine = two_gpus()
     for array in COUNTS, LOPSIDED:
         for method in "mu", "als", "popt", "pdnr", "dgn":
@@ -64,7 +64,7 @@ def test_each_takes_its_own_card_and_goes_through_the_host(comm, _):
 
 @pytest.mark.usefixtures("simulated")
 @on_processes(2)
-def test_a_cuda_aware_library_is_given_the_cards_own_buffers(comm, _):
+def test_a_cuda_aware_library_is_given_the_gpus_own_buffers(comm, _):
     machine, options = two_gpus(), {"method": "popt", "seed": 0, "max_iter": 2}
     decompose(dealt(COUNTS, comm), 2, comm=comm, **options)
     with joined(comm) as processes:

@@ -6,7 +6,7 @@ import gpucp
 from gpucp import InputError, decompose, losses
 from gpucp.backends.host import HostDevice
 from gpucp.backends.protocols import unstack
-from gpucp.solvers.steps.curvature import GaussNewtonMatrix
+from gpucp.solvers.steps.bounds import GaussNewtonMatrix
 from gpucp.solvers.steps.points import evaluate
 from tests import dense
 

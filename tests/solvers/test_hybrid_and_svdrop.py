@@ -7,7 +7,7 @@ import gpucp
 from gpucp import InputError, decompose
 from gpucp.multistart import success_rate
 from gpucp.solvers import ALS, MU, GCPAdam, Hybrid, SVDrop
-from gpucp.solvers.steps.unfoldings import RankWatch
+from gpucp.solvers.svdrop import RankWatch
 from tests import dense
 from tests.fitting.test_awkward_tensors import CASES, check
 

@@ -13,8 +13,8 @@ from gpucp.backends.reference.kernels import NumpyKernels
 from gpucp.solvers.base import Solver
 from gpucp.solvers.footprint import Footprint
 from gpucp.solvers.problem import State
-from gpucp.solvers.steps.curvature import GaussNewtonMatrix
-from gpucp.solvers.steps.path_search import search_path
+from gpucp.solvers.steps.bounds import GaussNewtonMatrix
+from gpucp.solvers.steps.line_search import search_path
 from gpucp.solvers.steps.points import Point, balanced, evaluate, model_fields
 from gpucp.tensor import DenseData, SparseData
 from tests import dense

@@ -1,4 +1,7 @@
-"""A logarithm and an exponential that LLVM can vectorise. The C library's cost more than the rest of a pass."""
+"""A logarithm, an exponential and sums over a batch, written so that LLVM vectorises them.
+
+The C library's functions would cost more than the rest of a pass.
+"""
 
 import math
 from functools import partial
@@ -6,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from gpucp.backends.cpu.compiling import helper
+from gpucp.backends.cpu.rows import Pointer
 from gpucp.backends.cpu.vectors import reinterpret
 
 _SQRT_HALF_BITS = int(np.float64(np.sqrt(0.5)).view(np.int64))
@@ -38,3 +42,21 @@ def exp(value: float) -> float:
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * tail))))))
     power: float = reinterpret((reinterpret(rounded) + 1023) << 52)
     return series * power
+
+
+@vectorised
+def log_ratio_sum(values: Pointer, ratios: Pointer, count: int, limit: float) -> float:
+    """Σ values[j] log(ratios[j]); infinite if a ratio has reached `limit` or is NaN."""
+    total, inside = 0.0, 0
+    for j in range(count):
+        total += values[j] * log(ratios[j])
+        inside += ratios[j] < limit
+    return total if inside == count else np.inf
+
+
+@vectorised
+def sum_of_squares(values: Pointer, count: int) -> float:
+    total = 0.0
+    for j in range(count):
+        total += np.float64(values[j]) * values[j]
+    return total

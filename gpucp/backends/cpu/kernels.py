@@ -10,10 +10,10 @@ from numpy.typing import DTypeLike
 from gpucp.backends.cpu import row_launches
 from gpucp.backends.cpu.device import CpuDevice
 from gpucp.backends.cpu.layout import Layout, Plan, Side
-from gpucp.backends.cpu.line import LinePass
+from gpucp.backends.cpu.line_launches import LinePass
 from gpucp.backends.cpu.planning import make_plan
 from gpucp.backends.cpu.sampler import CpuSampler
-from gpucp.backends.cpu.signatures import library
+from gpucp.backends.cpu.signatures import compiled
 from gpucp.backends.cpu.threads import in_background
 from gpucp.backends.cpu.updates import Factor, Schedule
 from gpucp.backends.cpu.workspace import NO_TARGETS, Workspace
@@ -35,7 +35,7 @@ class CpuKernels(CpuDevice, CellPasses):
         make_layout = partial(tensor._device_copy, "cpu", plan, partial(Layout, tensor, plan))
         # NumPy sorts without the GIL, so where there is work for two threads the kernels load meanwhile.
         made = in_background(make_layout) if plan.parts > 1 else make_layout
-        library(plan.precision)
+        compiled(plan.precision)
         self.layout: Layout = made()
         self.work = Workspace(self.layout, rank, plan.precision, max(threads, plan.parts))
         self.tensor = tensor
@@ -115,10 +115,10 @@ class CpuKernels(CpuDevice, CellPasses):
     def sampler(self) -> CpuSampler:
         return CpuSampler(self, self.tensor, self.work.rank, self.work.threads)
 
-    def _load(self, factors: Factors, walked: Side | None) -> None:
-        """Fill the shared pool. The group being walked makes its rows as it goes, and needs no table."""
+    def _load(self, factors: Factors, traversed: Side | None) -> None:
+        """Fill the shared pool. The group being traversed makes its rows as it goes, and needs no table."""
         self.work.put_all(self.work.pool, factors)
-        self.work.fill_tables(self.work.pool, [side for side in self.layout.sides if side is not walked])
+        self.work.fill_tables(self.work.pool, [side for side in self.layout.sides if side is not traversed])
 
 
 class CpuUpdates:

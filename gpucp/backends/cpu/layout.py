@@ -1,10 +1,10 @@
-"""The resident form of a tensor on the CPU.
+"""The device copy of a tensor on the CPU.
 
 - The **pool** is one aligned matrix: the padded rows of all factors, then a Khatri-Rao **table** for each group of
   several modes (`grouping.py`). Kernels see only row numbers in the pool, so no kernel depends on the order.
-- Each group has a **walk**: a copy of the nonzeros, sorted so that those with the same tuple of the group follow
+- Each group has a **sorted copy** of the nonzeros, in such an order that those with the same tuple of the group follow
   one another. It is cut into **batches** of equal length, which threads share evenly, and a **segment** is a run
-  inside a batch with one tuple. If the rows that a walk gathers overflow the cache, it takes them block by block.
+  inside a batch with one tuple. If the rows that a pass gathers overflow the cache, it takes them block by block.
 - Threads never write to the same row. Each has a **slot** for every output row that it touches, and slots are
   added in a fixed order. A short mode thus gets a private copy per thread, and a long one hardly any extra rows.
 """
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
     table_rows: int  # The most that all tables may hold.
 
 
-class Walk(NamedTuple):
+class SortedCoo(NamedTuple):
     batch: int
     cuts: Array  # The first batch of each part, and the end.
     others: Array  # Per nonzero, its pool row in each other group. The last batch is padded.
@@ -80,7 +80,7 @@ class Outputs:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """What a group of several modes needs besides its walk."""
+    """What a group of several modes needs besides its sorted copy."""
 
     offset: int  # Its first row in the pool.
     coords: Array  # Per tuple, its pool row in each mode.
@@ -94,15 +94,15 @@ class Side:
     """The tensor as one group sees it."""
 
     modes: tuple[int, ...]
-    walk: Walk
+    coo: SortedCoo
     values: Array
-    places: Array  # Per nonzero, its position in the lead's walk. Empty for the lead.
+    places: Array  # Per nonzero, its position in the lead's sorted copy. Empty for the lead.
     outputs: Outputs
     table: Table | None
 
 
 class Layout:
-    """`sides[0]` is the lead: what is computed per nonzero for all modes is computed on its walk."""
+    """`sides[0]` is the lead: what is computed per nonzero for all modes is computed on its sorted copy."""
 
     def __init__(self, tensor: SparseTensor, plan: Plan) -> None:
         if tensor.nnz > MOST_ITEMS or sum(tensor.shape) + plan.table_rows > MOST_ITEMS:
@@ -140,7 +140,7 @@ class Layout:
         gathered[self.nnz :] = [self._first_rows[other.modes] for other in others]
 
         def copy(piece: slice) -> Any:
-            """Its nonzeros, into the order of the walk. Returns the places at which a segment starts."""
+            """Its nonzeros, into the order of the sorted copy. Returns the places at which a segment starts."""
             chosen, own = order[piece], np.arange(piece.start, piece.stop, dtype=np.uint32)
             values[piece] = tensor.values[chosen]
             if self.sides:
@@ -156,7 +156,7 @@ class Layout:
 
         starts = np.concatenate(over_pieces(copy, self.nnz, self.plan.parts))
         segment_ids = group.ids[order[starts]]
-        walk = Walk(
+        coo = SortedCoo(
             batch=batch,
             cuts=np.linspace(0, batches, self.plan.parts + 1).astype(np.int64),
             others=gathered,
@@ -165,9 +165,9 @@ class Layout:
             ends=(np.append(starts[1:], self.nnz) - starts // batch * batch).astype(np.uint16),
             own=self._pool_rows(group, segment_ids),
         )
-        cuts = walk.first_segments[walk.cuts]
+        cuts = coo.first_segments[coo.cuts]
         table = None if group.tuples is None else self._table(group, segment_ids, cuts)
-        return Side(group.modes, walk, values, places, self._outputs(group.modes, walk.own, cuts), table)
+        return Side(group.modes, coo, values, places, self._outputs(group.modes, coo.own, cuts), table)
 
     def _table(self, group: Group, segment_ids: Array, cuts: Array) -> Table:
         slots, bounds, ids = _assign_slots(segment_ids, cuts)

@@ -8,7 +8,7 @@ import numpy as np
 import gpucp.losses as losses
 from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.elementary import exp, log
-from gpucp.backends.cpu.layout import Array, Targets, Walk
+from gpucp.backends.cpu.layout import Array, SortedCoo, Targets
 from gpucp.backends.cpu.passes import batch_of, clear_slots, deliver, other_rows, scratch_blocks
 from gpucp.backends.cpu.rows import Pointer, multiply_rows, take_dots
 from gpucp.backends.cpu.segments import sum_segments
@@ -128,7 +128,7 @@ def take_slopes(
 
 def loss_pass(
     part: int,
-    walk: Walk,
+    coo: SortedCoo,
     values: Array,
     pool: Array,
     scratch: Array,
@@ -142,13 +142,13 @@ def loss_pass(
     """Σ f, with f′ into `kept` and its MTTKRP for the targets. With no targets, only √max(f″, 0) into `kept`."""
     mode = flush_denormals()
     gathered, own, model, _, _ = scratch_blocks(scratch, part)
-    width, order, total = pool.shape[1], walk.own.shape[1], 0.0
+    width, order, total = pool.shape[1], coo.own.shape[1], 0.0
     clear_slots(part, targets, out)
-    for batch in range(walk.cuts[part], walk.cuts[part + 1]):
-        start, first, count, ends = batch_of(walk, batch)
+    for batch in range(coo.cuts[part], coo.cuts[part + 1]):
+        start, first, count, ends = batch_of(coo, batch)
         x, results, nonzeros = shift(pointer(values), start), shift(pointer(kept), start), np.intp(ends[count - 1])
-        table, rows = other_rows(walk, start, pool, gathered)
-        multiply_rows(width, pointer(pool), shift(pointer(walk.own), first * order), order, count, own)
+        table, rows = other_rows(coo, start, pool, gathered)
+        multiply_rows(width, pointer(pool), shift(pointer(coo.own), first * order), order, count, own)
         take_dots(width, own, table, rows, ends, count, model)
         if len(targets.slots):
             for j in range(nonzeros):

@@ -1,4 +1,4 @@
-"""The kernels. Each call does one thread's part; `layout.py` explains walks, segments, targets and the pool."""
+"""The kernels. Each call does one thread's part; `layout.py` explains sorted copies, segments, targets and the pool."""
 
 from typing import Any, TypeAlias
 
@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.cpu.compiling import helper
-from gpucp.backends.cpu.layout import LONGEST_BATCH, Sources, Targets, Walk
+from gpucp.backends.cpu.elementary import log_ratio_sum, sum_of_squares
+from gpucp.backends.cpu.layout import LONGEST_BATCH, SortedCoo, Sources, Targets
 from gpucp.backends.cpu.rows import (
     OVERRUN,
     ROWS_AHEAD,
@@ -19,7 +20,6 @@ from gpucp.backends.cpu.rows import (
     scale_slopes,
 )
 from gpucp.backends.cpu.segments import sum_pairs, sum_segments
-from gpucp.backends.cpu.sums import log_ratio_sum, sum_of_squares
 from gpucp.backends.cpu.vectors import flush_denormals, pointer, restore_denormals, shift
 
 Array: TypeAlias = NDArray[Any]
@@ -55,65 +55,65 @@ def deliver(sums: Pointer, first: int, count: int, targets: Targets, pool: Array
 
 
 @helper
-def batch_of(walk: Walk, batch: int) -> tuple[int, int, int, Pointer]:
+def batch_of(coo: SortedCoo, batch: int) -> tuple[int, int, int, Pointer]:
     """Its first nonzero and first segment, the number of its segments, and their ends."""
-    first, last = pointer(walk.first_segments)[batch], pointer(walk.first_segments)[batch + 1]
-    return batch * walk.batch, first, last - first, shift(pointer(walk.ends), first)
+    first, last = pointer(coo.first_segments)[batch], pointer(coo.first_segments)[batch + 1]
+    return batch * coo.batch, first, last - first, shift(pointer(coo.ends), first)
 
 
 @helper
-def other_rows(walk: Walk, start: int, pool: Array, scratch: Pointer) -> tuple[Pointer, Pointer]:
+def other_rows(coo: SortedCoo, start: int, pool: Array, scratch: Pointer) -> tuple[Pointer, Pointer]:
     """A table, and for each nonzero of a batch the row of it that is the product over the other groups."""
-    order = walk.others.shape[1]
-    coords = shift(pointer(walk.others), start * order)
+    order = coo.others.shape[1]
+    coords = shift(pointer(coo.others), start * order)
     if order == 1:
         return pointer(pool), coords
-    width, stride = pool.shape[1], _FETCHED_TOGETHER if walk.far else walk.batch
-    for j in range(0, walk.batch, stride):
-        count, items = min(stride, walk.batch - j), shift(coords, j * order)
-        if walk.far:
-            fetch_rows(width, pointer(pool), shift(items, ROWS_AHEAD * order), order, walk.far, count)
+    width, stride = pool.shape[1], _FETCHED_TOGETHER if coo.far else coo.batch
+    for j in range(0, coo.batch, stride):
+        count, items = min(stride, coo.batch - j), shift(coords, j * order)
+        if coo.far:
+            fetch_rows(width, pointer(pool), shift(items, ROWS_AHEAD * order), order, coo.far, count)
         multiply_rows(width, pointer(pool), items, order, count, shift(scratch, j * width))
     return scratch, pointer(IN_ORDER)
 
 
 @helper
 def _other_tangents(
-    walk: Walk, start: int, pool: Array, tangents: Array, scratch: Pointer, slopes: Pointer
+    coo: SortedCoo, start: int, pool: Array, tangents: Array, scratch: Pointer, slopes: Pointer
 ) -> tuple[Pointer, Pointer, Pointer]:
     """As `other_rows`, with a second table for the rows' derivatives along `tangents`."""
-    order, rows, moves = walk.others.shape[1], pointer(pool), pointer(tangents)
-    coords = shift(pointer(walk.others), start * order)
+    order, rows, moves = coo.others.shape[1], pointer(pool), pointer(tangents)
+    coords = shift(pointer(coo.others), start * order)
     if order == 1:
         return rows, moves, coords
-    width, stride = pool.shape[1], _FETCHED_TOGETHER if walk.far else walk.batch
-    for j in range(0, walk.batch, stride):
-        count, items = min(stride, walk.batch - j), shift(coords, j * order)
-        if walk.far:
-            fetch_rows(width, rows, shift(items, ROWS_AHEAD * order), order, walk.far, count)
-            fetch_rows(width, moves, shift(items, ROWS_AHEAD * order), order, walk.far, count)
+    width, stride = pool.shape[1], _FETCHED_TOGETHER if coo.far else coo.batch
+    for j in range(0, coo.batch, stride):
+        count, items = min(stride, coo.batch - j), shift(coords, j * order)
+        if coo.far:
+            fetch_rows(width, rows, shift(items, ROWS_AHEAD * order), order, coo.far, count)
+            fetch_rows(width, moves, shift(items, ROWS_AHEAD * order), order, coo.far, count)
         multiply_tangents(width, rows, moves, items, order, count, shift(scratch, j * width), shift(slopes, j * width))
     return scratch, slopes, pointer(IN_ORDER)
 
 
 def mttkrp_pass(
-    part: int, walk: Walk, values: Array, places: Array, pool: Array, scratch: Array, targets: Targets, out: Array
+    part: int, coo: SortedCoo, values: Array, places: Array, pool: Array, scratch: Array, targets: Targets, out: Array
 ) -> None:
-    """The MTTKRP of `values`, which are in the walk's order, or are found through `places` if there are any."""
+    """The MTTKRP of `values`, which are in the sorted copy's order, or are found through `places` if there are any."""
     mode = flush_denormals()
     gathered, sums, picked, _, _ = scratch_blocks(scratch, part)
     clear_slots(part, targets, out)
-    for batch in range(walk.cuts[part], walk.cuts[part + 1]):
-        start, first, count, ends = batch_of(walk, batch)
+    for batch in range(coo.cuts[part], coo.cuts[part + 1]):
+        start, first, count, ends = batch_of(coo, batch)
         weights = shift(pointer(values), start)
         if len(places):
             weights, own_places = picked, shift(pointer(places), start)
-            for j in range(walk.batch):
+            for j in range(coo.batch):
                 picked[j] = shift(pointer(values), own_places[j])[0]
-        if walk.others.shape[1] == 2 and not walk.far:
-            sum_pairs(pool.shape[1], pointer(pool), shift(pointer(walk.others), 2 * start), weights, ends, count, sums)
+        if coo.others.shape[1] == 2 and not coo.far:
+            sum_pairs(pool.shape[1], pointer(pool), shift(pointer(coo.others), 2 * start), weights, ends, count, sums)
         else:
-            table, rows = other_rows(walk, start, pool, gathered)
+            table, rows = other_rows(coo, start, pool, gathered)
             sum_segments(pool.shape[1], table, rows, weights, ends, count, sums)
         deliver(sums, first, count, targets, pool, out)
     restore_denormals(mode)
@@ -121,7 +121,7 @@ def mttkrp_pass(
 
 def poisson_pass(
     part: int,
-    walk: Walk,
+    coo: SortedCoo,
     values: Array,
     pool: Array,
     scratch: Array,
@@ -134,13 +134,13 @@ def poisson_pass(
     """Φ for the targets. Also x / m into `kept` if that has room, and Σ x log(x / m) if asked."""
     mode = flush_denormals()
     gathered, own, ratios, _, _ = scratch_blocks(scratch, part)
-    width, order, total = pool.shape[1], walk.own.shape[1], 0.0
+    width, order, total = pool.shape[1], coo.own.shape[1], 0.0
     clear_slots(part, targets, out)
-    for batch in range(walk.cuts[part], walk.cuts[part + 1]):
-        start, first, count, ends = batch_of(walk, batch)
+    for batch in range(coo.cuts[part], coo.cuts[part + 1]):
+        start, first, count, ends = batch_of(coo, batch)
         x, nonzeros = shift(pointer(values), start), np.intp(ends[count - 1])
-        table, rows = other_rows(walk, start, pool, gathered)
-        multiply_rows(width, pointer(pool), shift(pointer(walk.own), first * order), order, count, own)
+        table, rows = other_rows(coo, start, pool, gathered)
+        multiply_rows(width, pointer(pool), shift(pointer(coo.own), first * order), order, count, own)
         divide_by_dots(width, own, table, rows, x, ends, count, limit, ratios)
         if with_log:
             total += log_ratio_sum(x, ratios, nonzeros, limit)
@@ -156,7 +156,7 @@ def poisson_pass(
 
 def gauss_newton_pass(
     part: int,
-    walk: Walk,
+    coo: SortedCoo,
     roots: Array,
     pool: Array,
     tangents: Array,
@@ -171,14 +171,14 @@ def gauss_newton_pass(
     """
     mode = flush_denormals()
     gathered, gathered_slopes, own, own_slopes, scaled = scratch_blocks(scratch, part)
-    width, order, total = pool.shape[1], walk.own.shape[1], 0.0
+    width, order, total = pool.shape[1], coo.own.shape[1], 0.0
     clear_slots(part, targets, out)
-    for batch in range(walk.cuts[part], walk.cuts[part + 1]):
-        start, first, count, ends = batch_of(walk, batch)
+    for batch in range(coo.cuts[part], coo.cuts[part + 1]):
+        start, first, count, ends = batch_of(coo, batch)
         root, nonzeros = shift(pointer(roots), start), np.intp(ends[count - 1])
-        coords = shift(pointer(walk.own), first * order)
+        coords = shift(pointer(coo.own), first * order)
         multiply_tangents(width, pointer(pool), pointer(tangents), coords, order, count, own, own_slopes)
-        table, slopes, rows = _other_tangents(walk, start, pool, tangents, gathered, gathered_slopes)
+        table, slopes, rows = _other_tangents(coo, start, pool, tangents, gathered, gathered_slopes)
         scale_slopes(width, own, own_slopes, table, slopes, rows, root, ends, count, scaled)
         if len(targets.slots):
             weights = shift(pointer(kept), start)

@@ -1,12 +1,13 @@
-"""Sizes and precision for one tensor and rank on this machine."""
+"""Sizes and precision for one tensor and rank on this machine, and the memory that its layout would then take."""
 
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucp.backends.cpu.layout import LONGEST_BATCH, Plan
+from gpucp.backends.cpu.grouping import group_modes
+from gpucp.backends.cpu.layout import LONGEST_BATCH, Plan, block_count
 from gpucp.backends.cpu.vectors import LINE_BYTES
 from gpucp.backends.precision import working_precision
 from gpucp.tensor import SparseData, SparseTensor
@@ -47,3 +48,24 @@ def _level2_bytes() -> int:
         return int(Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text().strip().removesuffix("K")) * 1024
     except (OSError, ValueError):
         return 2**19
+
+
+class LayoutBytes(NamedTuple):
+    layout: float
+    sorting: float  # More, while it is made.
+    tables: float  # Of one pool.
+
+
+def layout_bytes(tensor: SparseTensor, rank: int, dtype: np.dtype[Any], threads: int, *, closely: bool) -> LayoutBytes:
+    """`closely` groups the modes as a fit would, which costs a few passes. Without that, it is an upper bound."""
+    plan, nnz = make_plan(tensor, rank, dtype, threads), tensor.nnz
+    number = np.dtype(plan.precision).itemsize
+    groups = group_modes(tensor, plan.table_rows if closely and sum(tensor.shape) < 2**31 else 0, plan.parts)
+    layout = -4.0 * nnz  # The lead has no places.
+    for group in groups:
+        blocks = block_count(group, max((other for other in groups if other is not group), key=lambda g: g.size), plan)
+        segments, modes = min(nnz, group.size * max(blocks, 1) + nnz // plan.batch), len(group.modes)
+        layout += nnz * (number + 4 * len(groups)) + segments * (6 + 4 * modes * (modes + 1))
+    tuples = [group.size for group in groups if group.tuples is not None]
+    rows = sum(tuples) if closely else plan.table_rows
+    return LayoutBytes(layout, nnz * (12.0 + 4 * len(tuples)), rows * padded_width(rank, plan.precision) * number)

@@ -11,7 +11,7 @@ from gpucp.backends.cpu.layout import Array, Layout
 from gpucp.backends.cpu.planning import useful_threads
 from gpucp.backends.cpu.row_systems import SCRATCH_ROWS, RowList
 from gpucp.backends.cpu.rows import OVERRUN
-from gpucp.backends.cpu.signatures import library
+from gpucp.backends.cpu.signatures import compiled
 from gpucp.backends.cpu.threads import even_cuts, run_together
 from gpucp.backends.cpu.workspace import Workspace
 from gpucp.backends.protocols import pivot_tolerance, ratio_limit
@@ -19,7 +19,7 @@ from gpucp.tensor import SparseTensor
 
 
 class ModeOrder:
-    """The nonzeros sorted by one mode. The walks of the layout don't keep a row's nonzeros together."""
+    """The nonzeros sorted by one mode. The sorted copies of the layout don't keep a row's nonzeros together."""
 
     def __init__(self, tensor: SparseTensor, layout: Layout, mode: int) -> None:
         rows, threads = tensor.indices[:, mode], layout.plan.parts
@@ -72,5 +72,5 @@ def solve_rows(hessians: Array, rhs: Array, free: Array, damping: Array, threads
         (first, last, *system, np.empty(rank * (rank + 1)), np.empty(rank, np.int64), solutions, failed)
         for first, last in pairwise(even_cuts(count, useful_threads(count * rank, 8 * rank * rank, threads)))
     ]
-    run_together(library("float64").cholesky, calls)
+    run_together(compiled("float64").cholesky, calls)
     return solutions, failed

@@ -5,11 +5,11 @@ from functools import partial
 from typing import NamedTuple
 
 from gpucp.backends.cpu.compiling import helper
+from gpucp.backends.cpu.elementary import log_ratio_sum
 from gpucp.backends.cpu.layout import Array
 from gpucp.backends.cpu.passes import IN_ORDER
 from gpucp.backends.cpu.rows import OVERRUN, Pointer, divide_by_dots, multiply_rows
 from gpucp.backends.cpu.segments import sum_segments
-from gpucp.backends.cpu.sums import log_ratio_sum
 from gpucp.backends.cpu.vectors import flush_denormals, lanes, load, pointer, restore_denormals, shift, splat, store
 
 BATCH = 64  # Nonzeros of a row that are taken at once; their vectors stay in the first-level cache at low ranks.

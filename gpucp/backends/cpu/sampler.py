@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gpucp.backends.cpu import descent, mirroring
 from gpucp.backends.cpu.draws import BATCH, KINDS, Source
 from gpucp.backends.cpu.planning import padded_width
-from gpucp.backends.cpu.signatures import library
+from gpucp.backends.cpu.signatures import compiled
 from gpucp.backends.cpu.spin_barrier import new_board
 from gpucp.backends.cpu.threads import even_cuts, run_together
 from gpucp.backends.cpu.workspace import aligned_zeros
@@ -43,7 +43,7 @@ class CpuSampler(Sampler):
     def __init__(self, kernels: Device, data: SparseTensor | DenseData, rank: int, threads: int) -> None:
         super().__init__(kernels, data)
         self._rank, self._width, self._threads = rank, padded_width(rank, np.float64), threads
-        self._code, self._order = library("float64"), len(self.shape)
+        self._code, self._order = compiled("float64"), len(self.shape)
         offsets, sieve = np.array(list(accumulate(self.shape, initial=0))), np.zeros(1, np.int64)
         if isinstance(data, SparseTensor):
             self._source = Source(offsets, data.indices, data.values, sieve, 0, np.empty(0, np.int64), 0)
@@ -75,7 +75,7 @@ class CpuSampler(Sampler):
         estimate = descent.Estimate(*kernel_code(plan.loss), plan.strata, plan.adds_sum)
         fixed = self._source_for(plan.strata), _CELLS, estimate, rule
         for steps in _calls(len(rates), lines):
-            self._as_team(self._code.descent, parts, *fixed, rates[steps], keys[steps], buffers)
+            self._in_step(self._code.descent, parts, *fixed, rates[steps], keys[steps], buffers)
         return Moments(*map(self._unpadded, buffers[:3]))
 
     def fibre_sums(self, x: Array, mode: int, beta: float, strata: Strata, key: int) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ class CpuSampler(Sampler):
         tables = np.array([plan.strata for plan in plans], float), np.array([plan.rule for plan in plans], float)
         for steps in _calls(len(schedule[0]), lines):
             own = (numbers[steps] for numbers in schedule)
-            self._as_team(self._code.mirror, parts, self._source, self._fibre_lists, *tables, *own, buffers)
+            self._in_step(self._code.mirror, parts, self._source, self._fibre_lists, *tables, *own, buffers)
         return buffers
 
     @cached_property
@@ -169,7 +169,7 @@ class CpuSampler(Sampler):
     def _parts(self, lines: int) -> int:
         return max(1, min(self._threads, lines // _LINES_PER_THREAD))
 
-    def _as_team(self, kernel: Any, parts: int, *arguments: Any) -> None:
+    def _in_step(self, kernel: Any, parts: int, *arguments: Any) -> None:
         board = new_board(parts)
         run_together(kernel, [(part, board, *arguments) for part in range(parts)])
 

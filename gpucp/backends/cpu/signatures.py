@@ -11,16 +11,16 @@ from gpucp.backends.cpu import (
     descent,
     draws,
     inversion,
+    line_polynomial,
     losses,
     mirroring,
     passes,
-    polynomials,
     row_systems,
-    samples,
+    sampled_mttkrp,
     updates,
 )
 from gpucp.backends.cpu.compiling import compile_kernel
-from gpucp.backends.cpu.layout import Sources, Targets, Walk
+from gpucp.backends.cpu.layout import SortedCoo, Sources, Targets
 from gpucp.backends.sampling.sampler import Descent
 from gpucp.backends.sampling.strata import FibreLists, Fibres, Strata
 
@@ -31,7 +31,7 @@ def _record(cls: type, *fields: Any) -> Any:
     return types.BaseTuple.from_types(fields, cls)
 
 
-_WALK = _record(Walk, _SIZE, _SIZES, _COORDS, _SIZE, _SIZES, types.uint16[::1], _COORDS)
+_SORTED = _record(SortedCoo, _SIZE, _SIZES, _COORDS, _SIZE, _SIZES, types.uint16[::1], _COORDS)
 _TARGETS = _record(Targets, types.uint32[:, :, ::1], _COORDS, types.int64[:, ::1])
 _SOURCES = _record(Sources, _SIZES, types.uint32[::1])
 
@@ -44,15 +44,15 @@ _FIBRES = _record(Fibres, _SIZE, types.uint32[::1], types.uint32[::1])
 _STRATA = _record(Strata, _SIZE, _REAL, _SIZE, _REAL, _SIZE)
 
 
-class Library:
+class Compiled:
     """The kernels that nearly all fits need are loaded at once, and the others on first use."""
 
     def __init__(self, precision: str) -> None:
         self._precision, self._real = precision, getattr(numba, precision)
         real, kernel, numbers = self._real, self._kernel, types.uint32[::1]
         vector, matrix, scratch = real[::1], real[:, ::1], real[:, :, ::1]
-        walk, targets = _WALK, _TARGETS
-        self.mttkrp = kernel(passes.mttkrp_pass, _SIZE, walk, vector, numbers, matrix, scratch, targets, matrix)
+        coo, targets = _SORTED, _TARGETS
+        self.mttkrp = kernel(passes.mttkrp_pass, _SIZE, coo, vector, numbers, matrix, scratch, targets, matrix)
         self.contract = kernel(passes.contract_pass, _SIZE, _SIZES, matrix, matrix, targets, matrix)
         self.fill_table = kernel(passes.fill_table, _SIZE, _SIZE, _COORDS, matrix, matrix)
         self.collect = kernel(passes.collect, _SIZE, _SIZE, _SOURCES, matrix, matrix)
@@ -67,20 +67,20 @@ class Library:
     def poisson(self) -> Callable[..., Any]:
         vector, matrix, scratch = self._real[::1], self._real[:, ::1], self._real[:, :, ::1]
         options = self._real, types.boolean, vector
-        return self._kernel(passes.poisson_pass, _SIZE, _WALK, vector, matrix, scratch, *options, _TARGETS, matrix)
+        return self._kernel(passes.poisson_pass, _SIZE, _SORTED, vector, matrix, scratch, *options, _TARGETS, matrix)
 
     @cached_property
     def update(self) -> Callable[..., Any]:
         vector, matrix, scratch = self._real[::1], self._real[:, ::1], self._real[:, :, ::1]
         factor = _record(updates.Factor, matrix, _SIZE, _SOURCES)
         schedule = _record(updates.Schedule, _SIZE, _REAL, _REAL, types.boolean[::1])
-        phi = _WALK, vector, matrix, scratch, self._real, _TARGETS, matrix
+        phi = _SORTED, vector, matrix, scratch, self._real, _TARGETS, matrix
         return self._kernel(updates.update_pass, _SIZE, _TABLE, *phi, factor, schedule)
 
     @cached_property
     def gauss_newton(self) -> Callable[..., Any]:
         vector, matrix, scratch = self._real[::1], self._real[:, ::1], self._real[:, :, ::1]
-        arguments = _WALK, vector, matrix, matrix, scratch, vector, _TARGETS, matrix
+        arguments = _SORTED, vector, matrix, matrix, scratch, vector, _TARGETS, matrix
         return self._kernel(passes.gauss_newton_pass, _SIZE, *arguments)
 
     @cached_property
@@ -91,21 +91,21 @@ class Library:
     @cached_property
     def sampled(self) -> Callable[..., Any]:
         vector, matrix = self._real[::1], self._real[:, ::1]
-        return self._kernel(samples.sampled_pass, _SIZE, _SIZE, _COORDS, vector, matrix, _SIZES, matrix)
+        return self._kernel(sampled_mttkrp.sampled_pass, _SIZE, _SIZE, _COORDS, vector, matrix, _SIZES, matrix)
 
     @cached_property
     def loss(self) -> Callable[..., Any]:
         vector, matrix, scratch = self._real[::1], self._real[:, ::1], self._real[:, :, ::1]
         loss = _SIZE, types.float64, types.float64
-        return self._kernel(losses.loss_pass, _SIZE, _WALK, vector, matrix, scratch, *loss, vector, _TARGETS, matrix)
+        return self._kernel(losses.loss_pass, _SIZE, _SORTED, vector, matrix, scratch, *loss, vector, _TARGETS, matrix)
 
     @cached_property
     def polynomial(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
         vector, matrix, scratch = self._real[::1], self._real[:, ::1], self._real[:, :, ::1]
         pools, totals = (matrix, matrix, matrix), types.float64[:, ::1]
         return (
-            self._kernel(polynomials.fill_wide_table, _SIZE, _SIZE, _COORDS, *pools),
-            self._kernel(polynomials.polynomial_pass, _SIZE, _WALK, vector, *pools, _SIZE, scratch, totals),
+            self._kernel(line_polynomial.fill_wide_table, _SIZE, _SIZE, _COORDS, *pools),
+            self._kernel(line_polynomial.polynomial_pass, _SIZE, _SORTED, vector, *pools, _SIZE, scratch, totals),
         )
 
     @cached_property
@@ -154,14 +154,14 @@ class Library:
         return compile_kernel(function, signature, self._precision)
 
 
-_libraries: dict[str, Library] = {}
+_libraries: dict[str, Compiled] = {}
 
 
 def any_loaded() -> bool:
     return bool(_libraries)
 
 
-def library(precision: str) -> Library:
+def compiled(precision: str) -> Compiled:
     if precision not in _libraries:
-        _libraries[precision] = Library(precision)
+        _libraries[precision] = Compiled(precision)
     return _libraries[precision]

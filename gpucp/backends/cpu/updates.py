@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucp.backends.cpu.compiling import helper
-from gpucp.backends.cpu.layout import Array, Sources, Targets, Walk
+from gpucp.backends.cpu.layout import Array, SortedCoo, Sources, Targets
 from gpucp.backends.cpu.passes import batch_of, clear_slots, deliver, other_rows, scratch_blocks
 from gpucp.backends.cpu.rows import Pointer, divide_by_dots, multiply_rows
 from gpucp.backends.cpu.segments import sum_segments
@@ -28,15 +28,15 @@ class Schedule(NamedTuple):
 
 @helper
 def _take_phi(
-    part: int, walk: Walk, values: Array, pool: Array, scratch: Array, limit: float, targets: Targets, slots: Array
+    part: int, coo: SortedCoo, values: Array, pool: Array, scratch: Array, limit: float, targets: Targets, slots: Array
 ) -> None:
     gathered, own, ratios, _, _ = scratch_blocks(scratch, part)
-    width, order = pool.shape[1], walk.own.shape[1]
+    width, order = pool.shape[1], coo.own.shape[1]
     clear_slots(part, targets, slots)
-    for batch in range(walk.cuts[part], walk.cuts[part + 1]):
-        start, first, count, ends = batch_of(walk, batch)
-        table, rows = other_rows(walk, start, pool, gathered)
-        multiply_rows(width, pointer(pool), shift(pointer(walk.own), first * order), order, count, own)
+    for batch in range(coo.cuts[part], coo.cuts[part + 1]):
+        start, first, count, ends = batch_of(coo, batch)
+        table, rows = other_rows(coo, start, pool, gathered)
+        multiply_rows(width, pointer(pool), shift(pointer(coo.own), first * order), order, count, own)
         divide_by_dots(width, own, table, rows, shift(pointer(values), start), ends, count, limit, ratios)
         sum_segments(width, table, rows, ratios, ends, count, own)
         deliver(own, first, count, targets, pool, slots)
@@ -73,7 +73,7 @@ def _multiply(first: int, last: int, width: int, rows: Pointer, sources: Sources
 def update_pass(
     part: int,
     board: Array,
-    walk: Walk,
+    coo: SortedCoo,
     values: Array,
     pool: Array,
     scratch: Array,
@@ -90,7 +90,7 @@ def update_pass(
         while task >= 0:
             first, last = len(factor.rows) * task // parts, len(factor.rows) * (task + 1) // parts
             if stage == 0:
-                _take_phi(task, walk, values, pool, scratch, limit, targets, slots)
+                _take_phi(task, coo, values, pool, scratch, limit, targets, slots)
             elif stage == 2:
                 _multiply(first, last, pool.shape[1], pointer(factor.rows), factor.sources, pointer(slots))
             elif _violates(first, last, factor, slots, schedule):

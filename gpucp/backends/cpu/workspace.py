@@ -12,7 +12,7 @@ from gpucp.backends.cpu.layout import LONGEST_BATCH, Array, Layout, Outputs, Sid
 from gpucp.backends.cpu.passes import SCRATCH_BLOCKS
 from gpucp.backends.cpu.planning import padded_width, useful_threads
 from gpucp.backends.cpu.rows import OVERRUN
-from gpucp.backends.cpu.signatures import library
+from gpucp.backends.cpu.signatures import compiled
 from gpucp.backends.cpu.spin_barrier import new_board
 from gpucp.backends.cpu.threads import even_cuts, run_together, sum_over_blocks
 from gpucp.backends.cpu.updates import Factor, Schedule
@@ -20,7 +20,7 @@ from gpucp.backends.cpu.vectors import LINE_BYTES
 from gpucp.backends.protocols import Factors, ratio_limit, unstack
 from gpucp.losses import Loss, kernel_code
 
-_IN_WALK_ORDER = np.empty(0, np.uint32)
+_IN_SORTED_ORDER = np.empty(0, np.uint32)
 NO_TARGETS = Targets(np.empty((0, 0, 0), np.uint32), np.empty((0, 0), np.uint32), np.empty((0, 0), np.int64))
 
 
@@ -31,7 +31,7 @@ class FactorPool:
         self, offsets: Sequence[int], pool_rows: int, rank: int, precision: str, parts: int, threads: int
     ) -> None:
         self.offsets, self._pool_rows, self.rank, self.precision = offsets, pool_rows, rank, np.dtype(precision)
-        self.code, self.width = library(precision), padded_width(rank, precision)
+        self.code, self.width = compiled(precision), padded_width(rank, precision)
         self.parts, self.threads, self.pool = parts, threads, self.new_pool()
 
     def new_pool(self) -> Array:
@@ -105,14 +105,14 @@ class Workspace(FactorPool):
     def mttkrp_pass(self, side: Side, values: Array, pool: Array) -> None:
         """For all modes of the group, of `values` in the lead's order."""
         targets = side.outputs.targets
-        self.by_parts(self.code.mttkrp, side.walk, values, side.places, pool, self._scratch, targets, self._slots)
+        self.by_parts(self.code.mttkrp, side.coo, values, side.places, pool, self._scratch, targets, self._slots)
 
     def tensor_pass(self, side: Side, to_tuples: bool) -> None:
         """The tensor's own MTTKRP, for all modes of the group or for its tuples."""
         targets, out = side.outputs.targets, self._slots
         if to_tuples and side.table:
             targets, out = side.table.targets, self._tuple_sums
-        self.by_parts(self.code.mttkrp, side.walk, side.values, _IN_WALK_ORDER, self.pool, self._scratch, targets, out)
+        self.by_parts(self.code.mttkrp, side.coo, side.values, _IN_SORTED_ORDER, self.pool, self._scratch, targets, out)
 
     def contract_pass(self, table: Table, position: int) -> None:
         """From the last pass to tuples, to one mode of the group."""
@@ -123,11 +123,11 @@ class Workspace(FactorPool):
         self, side: Side, pool: Array, targets: Targets, *, with_log: bool = False, ratios: Array | None = None
     ) -> np.float64:
         kept = self.per_nonzero[:0] if ratios is None else ratios
-        arguments = side.walk, side.values, pool, self._scratch, self._limit, with_log, kept, targets, self._slots
+        arguments = side.coo, side.values, pool, self._scratch, self._limit, with_log, kept, targets, self._slots
         return np.float64(sum(self.by_parts(self.code.poisson, *arguments)))
 
     def update_pass(self, side: Side, position: int, factor: Factor, schedule: Schedule) -> int:
-        phi = side.walk, side.values, self.pool, self._scratch, self._limit, side.outputs.targets.only(position)
+        phi = side.coo, side.values, self.pool, self._scratch, self._limit, side.outputs.targets.only(position)
         made: int = self.by_parts(
             self.code.update, new_board(self.layout.plan.parts), *phi, self._slots, factor, schedule
         )[0]
@@ -135,10 +135,10 @@ class Workspace(FactorPool):
 
     def loss_pass(self, loss: Loss, pool: Array, kept: Array, targets: Targets) -> np.float64:
         arguments = self.lead.values, pool, self._scratch, *kernel_code(loss), float(self._limit), kept, targets
-        return np.float64(sum(self.by_parts(self.code.loss, self.lead.walk, *arguments, self._slots)))
+        return np.float64(sum(self.by_parts(self.code.loss, self.lead.coo, *arguments, self._slots)))
 
     def gauss_newton_pass(self, roots: Array, pool: Array, tangents: Array, targets: Targets) -> np.float64:
-        arguments = self.lead.walk, roots, pool, tangents, self._scratch, self.per_nonzero, targets, self._slots
+        arguments = self.lead.coo, roots, pool, tangents, self._scratch, self.per_nonzero, targets, self._slots
         return np.float64(sum(self.by_parts(self.code.gauss_newton, *arguments)))
 
     def collect(self, outputs: Outputs, position: int, out: Array | None = None) -> Array:

@@ -1,15 +1,21 @@
-"""Using a card: only after its kernels have given right answers, and with a clear error when its memory runs out."""
+"""Using a GPU: only after its kernels have given right answers, and with a clear error when its memory runs out."""
 
+import hashlib
+import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
+from gpucp.backends import compilation
+from gpucp.backends.cuda import sources
 from gpucp.backends.cuda.device import CudaDevice
 from gpucp.backends.cuda.device_copy import bytes_per_nonzero
-from gpucp.backends.cuda.discovery import Unusable, card_number, load_cupy, one_line
-from gpucp.backends.cuda.kernel_cache import first_use
+from gpucp.backends.cuda.discovery import Unusable, gpu_number, load_cupy, one_line
 from gpucp.backends.cuda.kernels import CudaKernels
 from gpucp.backends.cuda.sources import Variant, variant_for
 from gpucp.backends.cuda.workspace import SHORTEST_RUN, FactorPool, Workspace
@@ -22,7 +28,7 @@ Outcome = TypeVar("Outcome")
 
 _FACTOR_COPIES = 4, 24  # About how many arrays of the factors' size a fit holds: an alternating method, and the others.
 
-# Per card: the variants that have passed, and None once its libraries have.
+# Per GPU: the variants that have passed, and None once its libraries have.
 _passed: set[tuple[int, Variant | None]] = set()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_passed.clear)
@@ -32,9 +38,9 @@ def fault_of(device: str) -> str | None:
     """Why `device` can't be used, or None."""
     try:
         cupy = load_cupy()
-        number = card_number(cupy, device)
+        number = gpu_number(cupy, device)
         if (number, None) not in _passed:
-            _try_card(cupy, number)
+            _try_gpu(cupy, number)
             _passed.add((number, None))
     except Unusable as fault:
         return str(fault)
@@ -66,9 +72,9 @@ def _checked(device: str, order: int, rank: int, precision: str) -> Any:
 
 
 def run_on(device: str, data: TensorData, rank: int, dtype: np.dtype[Any], job: Callable[[], Outcome]) -> Outcome:
-    """Call `job` with the card current."""
+    """Call `job` with the GPU current."""
     cupy = load_cupy()
-    with cupy.cuda.Device(card_number(cupy, device)) as card:
+    with cupy.cuda.Device(gpu_number(cupy, device)) as gpu:
         try:
             return job()
         except Exception as error:
@@ -82,12 +88,12 @@ def run_on(device: str, data: TensorData, rank: int, dtype: np.dtype[Any], job: 
         cheaper = "dtype='float32', " * (dtype == np.float64)
         raise OutOfMemory(
             f"Device {device!r} ran out of memory ({cause}). This fit needs about {needs}; the GPU has "
-            f"{size_text(card.mem_info[1])}. Try {cheaper}a lower rank, release() on other tensors, or device='cpu'."
+            f"{size_text(gpu.mem_info[1])}. Try {cheaper}a lower rank, release() on other tensors, or device='cpu'."
         )
 
 
 def deviations(cupy: Any, order: int, rank: int, precision: str) -> list[Deviation]:
-    """Of one variant on the current card, with enough nonzeros that rows cross the ends of runs and of blocks."""
+    """Of one variant on the current GPU, with enough nonzeros that rows cross the ends of runs and of blocks."""
     variant = variant_for(order, rank, precision)
     nnz = 5 * variant.groups * max(SHORTEST_RUN, variant.lanes) // 2
     return compare_with_reference(
@@ -115,7 +121,7 @@ def _self_check(cupy: Any, order: int, rank: int, precision: str) -> None:
     _passed.add(key)
 
 
-def _try_card(cupy: Any, number: int) -> None:
+def _try_gpu(cupy: Any, number: int) -> None:
     """CuPy loads NVRTC, cuBLAS and cuSOLVER only on use, and `auto` must know before it chooses."""
     try:
         with cupy.cuda.Device(number):
@@ -131,7 +137,7 @@ def _try_card(cupy: Any, number: int) -> None:
             if _is_out_of_memory(cupy, error)
             else "The extras 'gpucp[cuda13]' and 'gpucp[cuda12]' install the CUDA libraries that CuPy needs"
         )
-        raise Unusable(f"a first test on card {number} failed ({one_line(error)}). {advice}") from None
+        raise Unusable(f"a first test on GPU {number} failed ({one_line(error)}). {advice}") from None
 
 
 def _is_out_of_memory(cupy: Any, error: Exception) -> bool:
@@ -149,4 +155,30 @@ def _needs(data: TensorData, rank: int, precision: str) -> str:
     )
     return (
         f"{nonzeros} for the nonzeros and {least} to {most} for the factors and the solver (als and mu need the least)"
+    )
+
+
+@contextmanager
+def first_use(cupy: Any, variant: sources.Variant) -> Iterator[None]:
+    """For a block that launches the variant's kernels for the first time in this process."""
+    mark = _mark(cupy, variant)
+    if not os.path.exists(mark):  # noqa: PTH110 (It is false for a closed folder too.)
+        compilation.announce(otherwise=_log_once)
+    with compilation.off_the_clock():
+        yield
+    if os.environ.get("CUPY_CACHE_IN_MEMORY", "0") == "0":
+        with suppress(OSError):
+            mark.touch()
+
+
+def _mark(cupy: Any, variant: sources.Variant) -> Path:
+    compiled = cupy.__version__, cupy.cuda.Device().compute_capability, sources.source(variant)
+    folder = os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache")  # noqa: PTH111 (No home.)
+    return Path(folder, f"gpucp-{hashlib.sha256(repr(compiled).encode()).hexdigest()[:32]}")
+
+
+@cache
+def _log_once() -> None:
+    logging.getLogger("gpucp").warning(
+        "gpucp is compiling its CUDA kernels, which can take half a minute. CuPy keeps them for later fits."
     )

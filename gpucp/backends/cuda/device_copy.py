@@ -1,4 +1,4 @@
-"""The resident form of a tensor on a card: sorted COO, and a permutation per mode."""
+"""The device copy of a tensor on a GPU: sorted COO, and a permutation per mode."""
 
 from contextlib import nullcontext
 from typing import Any
@@ -47,8 +47,8 @@ class Coordinates:
 
 
 def copy_to_gpu(cupy: Any, tensor: SparseTensor, precision: str) -> tuple[Coordinates, Array]:
-    """The coordinates and the values on the current card. A change of precision sends only the values again."""
-    card = f"cuda:{cupy.cuda.Device().id}"
+    """The coordinates and the values on the current GPU. A change of precision sends only the values again."""
+    gpu = f"cuda:{cupy.cuda.Device().id}"
 
     def values() -> Array:
         uploaded = upload(cupy, tensor.values.astype(precision, copy=False))
@@ -56,12 +56,12 @@ def copy_to_gpu(cupy: Any, tensor: SparseTensor, precision: str) -> tuple[Coordi
         return uploaded
 
     # Coordinates first: sorting needs the room that the values and a solver's numbers per nonzero take later.
-    coordinates = tensor._device_copy(card, None, lambda: Coordinates(cupy, tensor))
-    return coordinates, tensor._device_copy(f"{card} values", precision, values)
+    coordinates = tensor._device_copy(gpu, None, lambda: Coordinates(cupy, tensor))
+    return coordinates, tensor._device_copy(f"{gpu} values", precision, values)
 
 
 def copied_bytes(tensor: SparseTensor, number: int) -> int:
-    """What that card holds of the tensor from an earlier fit."""
+    """What that GPU holds of the tensor from an earlier fit."""
     coordinates, values = (
         tensor._device_copies.get(f"cuda:{number}{part}", (None, None))[1] for part in ("", " values")
     )
@@ -78,7 +78,7 @@ def upload(cupy: Any, array: NDArray[Any]) -> Array:
 
 
 def upload_dense(cupy: Any, array: Any, precision: np.dtype[Any]) -> Array:
-    """In row-major order. An array that is on this card in that order and precision is used as it is."""
+    """In row-major order. An array that is on this GPU in that order and precision is used as it is."""
     if is_on_gpu(array) and array.device.id == cupy.cuda.Device().id:
         return cupy.ascontiguousarray(array, precision)
     on_device = cupy.empty(array.shape, precision)

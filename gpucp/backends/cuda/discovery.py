@@ -1,4 +1,4 @@
-"""Finding CuPy, the driver and the cards, and saying which of them is missing."""
+"""Finding CuPy, the driver and the GPUs, and saying which of them is missing."""
 
 import ctypes
 import importlib
@@ -17,7 +17,7 @@ class Unusable(Exception):
 
 
 @dataclass(frozen=True)
-class Card:
+class Gpu:
     number: int
     name: str
     architecture: str
@@ -43,7 +43,7 @@ def load_cupy() -> Any:
     return cupy
 
 
-def count_cards(cupy: Any) -> int:
+def count_gpus(cupy: Any) -> int:
     try:
         count: int = cupy.cuda.runtime.getDeviceCount()
     except Exception as error:
@@ -55,9 +55,9 @@ def count_cards(cupy: Any) -> int:
     return count
 
 
-def card_number(cupy: Any, device: str) -> int:
-    """A plain "cuda" is CuPy's current card."""
-    count = count_cards(cupy)
+def gpu_number(cupy: Any, device: str) -> int:
+    """A plain "cuda" is CuPy's current GPU."""
+    count = count_gpus(cupy)
     try:
         current = cupy.cuda.Device().id  # After a fork, the count can come from a cache and this be the first to fail.
     except Exception as error:
@@ -65,20 +65,20 @@ def card_number(cupy: Any, device: str) -> int:
     number = int(device.partition(":")[2] or current)
     if number >= count:
         there = "only cuda:0" if count == 1 else f"cuda:0 to cuda:{count - 1}"
-        raise Unusable(f"there is no such card: the driver shows {there}. Check nvidia-smi and CUDA_VISIBLE_DEVICES")
+        raise Unusable(f"there is no such GPU: the driver shows {there}. Check nvidia-smi and CUDA_VISIBLE_DEVICES")
     return number
 
 
-def describe_card(cupy: Any, number: int) -> Card:
+def describe_gpu(cupy: Any, number: int) -> Gpu:
     properties, attributes = cupy.cuda.runtime.getDeviceProperties(number), cupy.cuda.Device(number).attributes
     # Two transfers a cycle; the clock is in kHz and the bus in bits.
     peak = 2 * attributes.get("MemoryClockRate", 0) * 1e3 * attributes.get("GlobalMemoryBusWidth", 0) / 8
     architecture = f"sm_{properties['major']}{properties['minor']}"
-    return Card(number, properties["name"].decode(), architecture, properties["totalGlobalMem"], peak or None)
+    return Gpu(number, properties["name"].decode(), architecture, properties["totalGlobalMem"], peak or None)
 
 
 def free_memory(cupy: Any) -> int:
-    """What CuPy's pool could still hand out on the current card: what it keeps in reserve, and what nobody holds."""
+    """What CuPy's pool could still hand out on the current GPU: what it keeps in reserve, and what nobody holds."""
     pool = cupy.get_default_memory_pool()
     free: int = cupy.cuda.Device().mem_info[0] + pool.free_bytes()
     return min(free, max(pool.get_limit() - pool.used_bytes(), 0)) if pool.get_limit() else free
@@ -87,7 +87,7 @@ def free_memory(cupy: Any) -> int:
 def gpu_present() -> bool:
     """Whether there is a GPU at all, usable or not. Without a working CuPy, the driver itself is asked."""
     try:
-        return count_cards(load_cupy()) > 0
+        return count_gpus(load_cupy()) > 0
     except Unusable:
         pass
     try:

@@ -1,4 +1,4 @@
-"""The kernel protocol, as launches on the current card and stream."""
+"""The kernel protocol, as launches on the current GPU and stream."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -8,7 +8,6 @@ import numpy as np
 from gpucp.backends.cuda import row_systems
 from gpucp.backends.cuda.device import CudaDevice
 from gpucp.backends.cuda.sampler import CudaSampler
-from gpucp.backends.cuda.updates import CudaUpdates
 from gpucp.backends.cuda.workspace import Workspace
 from gpucp.backends.dense.residuals import CellPasses
 from gpucp.backends.precision import narrowed
@@ -43,7 +42,7 @@ class CudaKernels(CudaDevice[Workspace], CellPasses):
 
     def log_ratio(self, factors: Factors) -> Scalar:
         work = self._loaded(factors)
-        work.walk("poisson_loss", values=work.values, pool=work.pool, limit=work.limit, totals=work.totals)
+        work.plain_pass("poisson_loss", values=work.values, pool=work.pool, limit=work.limit, totals=work.totals)
         return work.total()
 
     def log_ratio_and_phi(self, factors: Factors) -> tuple[Scalar, Array]:
@@ -54,7 +53,7 @@ class CudaKernels(CudaDevice[Workspace], CellPasses):
 
     def loss_and_gradient(self, factors: Factors, loss: Loss) -> tuple[Scalar, Array]:
         work = self._loaded(factors)
-        work.walk_loss("loss_derivatives", loss, pool=work.pool, totals=work.totals, derivatives=work.per_nonzero)
+        work.loss_pass("loss_derivatives", loss, pool=work.pool, totals=work.totals, derivatives=work.per_nonzero)
         return work.total(), narrowed(work.sum_all_modes("mttkrp", work.pool, weights=work.per_nonzero), self.dtype)
 
     def gauss_newton(self, factors: Factors, loss: Loss | None = None) -> "CudaGaussNewton":
@@ -63,7 +62,9 @@ class CudaKernels(CudaDevice[Workspace], CellPasses):
     def line_polynomial(self, factors: Factors, direction: Array) -> Array:
         work = self._loaded(factors)
         totals = self.xp.empty((len(factors) + 1, len(work.totals)), np.float64)
-        work.walk("line_polynomial", values=work.values, pool=work.pool, tangents=self.padded(direction), totals=totals)
+        work.plain_pass(
+            "line_polynomial", values=work.values, pool=work.pool, tangents=self.padded(direction), totals=totals
+        )
         return totals.sum(axis=1)
 
     def row_problems(self, factors: Factors, mode: int) -> row_systems.CudaRowProblems:
@@ -82,9 +83,9 @@ class CudaGaussNewton:
         pool, roots = work.new_pool(), kernels.xp.empty(len(work.values), work.precision)
         work.put_all(pool, factors)
         if loss is None:
-            work.walk("gauss_newton_roots", values=work.values, pool=pool, limit=work.limit, roots=roots)
+            work.plain_pass("gauss_newton_roots", values=work.values, pool=pool, limit=work.limit, roots=roots)
         else:
-            work.walk_loss("loss_roots", loss, pool=pool, roots=roots)
+            work.loss_pass("loss_roots", loss, pool=pool, roots=roots)
         self._point = {"pool": pool, "roots": roots}
 
     def product(self, direction: Array) -> Array:
@@ -94,7 +95,9 @@ class CudaGaussNewton:
 
     def quadratic(self, direction: Array) -> Scalar:
         work = self._work
-        work.walk("gauss_newton_quadratic", **self._point, tangents=self._kernels.padded(direction), totals=work.totals)
+        work.plain_pass(
+            "gauss_newton_quadratic", **self._point, tangents=self._kernels.padded(direction), totals=work.totals
+        )
         return work.total()
 
     def diagonal(self) -> Array:
@@ -102,3 +105,45 @@ class CudaGaussNewton:
         for mode, block in enumerate(unstack(stacked, self._work.shape)):
             self._work.sum_rows("gauss_newton_diagonal", mode, block, **self._point)
         return stacked
+
+
+class CudaUpdates:
+    """The KKT test's verdict stays on the GPU, where it holds back the product. The host asks every few steps."""
+
+    def __init__(self, work: Workspace, mode: int, dtype: np.dtype[np.floating], sync_interval: int) -> None:
+        self._work, self._mode, self._dtype, self._sync_interval = work, mode, dtype, sync_interval
+        self._rows = work.pool[work.offsets[mode] : work.offsets[mode + 1]]
+        self._next = work.new_sums(mode)
+        self._phi = work.cupy.empty(self._next.shape, work.precision)
+
+    def run(self, steps: int, tolerance: float = 0.0, unit: float = 1.0) -> int:
+        work, made = self._work, 0
+        violations = work.cupy.zeros(steps, np.float32) if tolerance else None
+        for step in range(1, steps + 1):
+            self._phi, self._next = self._next, self._phi
+            self._take_phi()
+            both = {"rows": self._rows, "phi": self._phi}
+            violated = None if violations is None else violations[step - 1 : step]
+            if violated is not None:
+                work.by_entries("test_kkt", self._phi, **both, unit=unit, tolerance=tolerance, violated=violated)
+            work.by_entries("multiply_by_phi", self._phi, **both, violated=violated, next=self._next)
+            if violations is None:
+                made = step
+            elif (step == steps or step % self._sync_interval == 0) and (made := int((violations > 0).sum())) < step:
+                break
+        return made
+
+    def factor(self) -> Array:
+        return narrowed(self._rows[:, : self._work.rank].copy(), self._dtype)
+
+    def phi(self) -> Array:
+        return narrowed(self._phi.copy(), self._dtype)
+
+    def phi_at(self, factor: Array) -> Array:
+        self._rows[:, : self._work.rank], self._phi[...] = factor, 0
+        self._take_phi()
+        return self.phi()
+
+    def _take_phi(self) -> None:
+        work = self._work
+        work.sum_rows("poisson_phi", self._mode, self._phi, values=work.values, pool=work.pool, limit=work.limit)

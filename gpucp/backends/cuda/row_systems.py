@@ -57,11 +57,11 @@ class CudaRowProblems:
 
 
 def solve(work: FactorPool, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
-    """In shared memory where this card has enough of it, and through cuSOLVER otherwise."""
+    """In shared memory where this GPU has enough of it, and through cuSOLVER otherwise."""
     cupy, (count, rank) = work.cupy, rhs.shape
     hessians, rhs, damping = (cupy.ascontiguousarray(array, np.float64) for array in (hessians, rhs, damping))
     shared_bytes = 8 * (rank * (rank + 1) // 2 + rank)
-    if count and shared_bytes > work.card["MaxSharedMemoryPerBlockOptin"]:
+    if count and shared_bytes > work.attributes["MaxSharedMemoryPerBlockOptin"]:
         return _solve_in_library(cupy, hessians, rhs, free, damping)
     solutions, failed = cupy.empty((count, rank), np.float64), cupy.empty(count, np.bool_)
     if count:

@@ -1,4 +1,4 @@
-"""The sampling kernels, as launches. A run of steps is queued without once waiting for the card."""
+"""The sampling kernels, as launches. A run of steps is queued without once waiting for the GPU."""
 
 import math
 from collections.abc import Sequence
@@ -143,11 +143,11 @@ class CudaSampler(Sampler):
     def _list(self, mode: int) -> tuple[dict[str, Array], int]:
         if mode == CELLS or isinstance(self.data, DenseData):
             return {"members": None, "starts": None}, self.data.nnz
-        _, members, starts = self._resident_lists.of(mode)
+        _, members, starts = self._lists_on_gpu.of(mode)
         return {"members": members, "starts": starts}, len(starts) - 1
 
     @cached_property
-    def _resident_lists(self) -> FibreLists:
+    def _lists_on_gpu(self) -> FibreLists:
         members, starts, counts = self.fibre_lists()
         return FibreLists(upload(self.xp, members), upload(self.xp, starts), counts)
 

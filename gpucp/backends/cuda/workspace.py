@@ -1,4 +1,4 @@
-"""One fit's buffers on the card, and the launches that use them."""
+"""One fit's buffers on the GPU, and the launches that use them."""
 
 from functools import cached_property
 from itertools import accumulate
@@ -30,8 +30,8 @@ class FactorPool:
         self.cupy, self.shape, self.rank, self.precision = cupy, shape, rank, np.dtype(precision)
         self.variant = variant_for(len(shape), rank, precision)
         self.program = Program(cupy, self.variant)
-        self.card = cupy.cuda.Device().attributes
-        self.enough_blocks: int = self.card["MultiProcessorCount"] * _BLOCKS_PER_MULTIPROCESSOR
+        self.attributes = cupy.cuda.Device().attributes
+        self.enough_blocks: int = self.attributes["MultiProcessorCount"] * _BLOCKS_PER_MULTIPROCESSOR
         self.offsets, self.limit = list(accumulate(shape, initial=0)), ratio_limit(precision)
         self.pool = self.new_pool()
 
@@ -81,15 +81,15 @@ class Workspace(FactorPool):
     def per_nonzero(self) -> Array:
         return self.cupy.empty(len(self.values), self.precision)
 
-    def walk(self, kernel: str, **arguments: Any) -> None:
+    def plain_pass(self, kernel: str, **arguments: Any) -> None:
         self.program.launch(kernel, (self._whole.blocks,), **self._whole.arguments, **arguments)
 
-    def walk_loss(self, kernel: str, loss: Loss, **arguments: Any) -> None:
+    def loss_pass(self, kernel: str, loss: Loss, **arguments: Any) -> None:
         code, parameter = kernel_code(loss)
-        self.walk(kernel, values=self.values, loss=code, parameter=parameter, limit=self.limit, **arguments)
+        self.plain_pass(kernel, values=self.values, loss=code, parameter=parameter, limit=self.limit, **arguments)
 
     def sum_rows(self, kernel: str, mode: int, out: Array, part: Pass | None = None, **arguments: Any) -> Array:
-        """A walk in the order of `mode`, over `part` or all nonzeros, that sums into `out`, which holds zeros."""
+        """A pass in the order of `mode`, over `part` or all nonzeros, that sums into `out`, which holds zeros."""
         blocks, nonzeros = part or self._whole
         carries, carry_rows = (
             self.cupy.empty((blocks, self.variant.width), np.float64),
@@ -111,5 +111,5 @@ class Workspace(FactorPool):
         return stacked
 
     def total(self) -> Scalar:
-        """Of what the last walk left in `totals`."""
+        """Of what the last pass left in `totals`."""
         return self.totals.sum()

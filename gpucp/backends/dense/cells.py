@@ -7,13 +7,14 @@ products, so all the heavy work is matrix products, and one text serves every ba
 import math
 from collections.abc import Callable, Iterator
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from gpucp.backends.cell_losses import check_custom_gradient, loss_at
 from gpucp.backends.protocols import Array, Device, Factors, Scalar, ratio_limit, unstack
 from gpucp.base import InputError, traced
-from gpucp.losses import FLOOR, Custom, Loss
+from gpucp.losses import Custom, Loss
 from gpucp.tensor import SparseTensor, TensorData
 
 MOST_CELLS = 10**8
@@ -177,38 +178,6 @@ class KhatriRao:
             blocks.append((sums * before[:, None]).sum(axis=0))
             sums = (sums * factor).sum(axis=1)
         return [sums, *reversed(blocks)]
-
-
-def loss_at(loss: Loss, function: Callable[[Array, Array], Array], x: Array, m: Array) -> Array:
-    """One of the loss's functions, cell by cell and in float64."""
-    if not isinstance(loss, Custom):
-        return function(x, m)
-    # The user's function gets its own copies, and need not guard against 0 / 0 or 0 log 0.
-    result = function(x.copy(), np.maximum(m, FLOOR) if loss.nonnegative else m.copy())
-    if getattr(result, "shape", None) != m.shape:
-        found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
-        raise InputError(f"A custom loss's functions must give one number per cell: {found} came for shape {m.shape}.")
-    return result.astype(np.float64)
-
-
-@np.errstate(all="ignore")
-def summed_loss(xp: Any, loss: Loss, x: Array, m: Array, weights: Array = None) -> Scalar:
-    terms = loss_at(loss, loss.value, x, m)
-    if loss.ignores_zeros:
-        terms = xp.where(x != 0, terms, 0)
-    return (terms if weights is None else xp.where(weights > 0, weights * terms, 0)).sum()
-
-
-def bounded_total(loss: Loss, total: float) -> float:
-    """Rounding can take a divergence below zero at an exact fit."""
-    if not math.isfinite(total):
-        return math.inf
-    return total if loss.ignores_zeros or isinstance(loss, Custom) else max(total, 0.0)
-
-
-def check_custom_gradient(xp: Any, gradient: Array, total: Callable[[], Scalar]) -> None:
-    if not xp.isfinite(gradient).all() and xp.isfinite(total()):
-        raise InputError("The custom loss's derivative gave NaN at a model where its value is finite.")
 
 
 def even_split(shape: tuple[int, ...]) -> tuple[list[int], list[int]]:

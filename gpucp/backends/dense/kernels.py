@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from gpucp.backends.dense.cells import KhatriRao, bounded_total, summed_loss
+from gpucp.backends.cell_losses import bounded_total, summed_loss
+from gpucp.backends.dense.cells import KhatriRao
 from gpucp.backends.protocols import Device, Factors, Scalar, Wrapper, product
 from gpucp.backends.sampling.sampler import Sampler
 from gpucp.losses import Loss

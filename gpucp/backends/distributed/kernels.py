@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 
 from gpucp.backends.dense.cells import Cells
-from gpucp.backends.distributed.rows import OwnHessians, SplitRowProblems, SummedRowProblems
 from gpucp.backends.distributed.sampler import SplitSampler
 from gpucp.backends.distributed.slabs import Slabs
 from gpucp.backends.distributed.splitting import SplitData
-from gpucp.backends.distributed.updates import SplitUpdates, SummedUpdates
+from gpucp.backends.distributed.subproblems import (
+    OwnHessians,
+    SplitRowProblems,
+    SplitUpdates,
+    SummedRowProblems,
+    SummedUpdates,
+)
 from gpucp.backends.protocols import Array, Factors, RowProblems, Scalar, SparseKernels, Updates, Wrapper
 from gpucp.losses import Loss
 

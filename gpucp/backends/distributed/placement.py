@@ -4,7 +4,7 @@ import ctypes
 import os
 import sys
 
-from gpucp.backends.cuda.discovery import Unusable, count_cards, load_cupy
+from gpucp.backends.cuda.discovery import Unusable, count_gpus, load_cupy
 from gpucp.backends.devices import choose_device, default_threads, fault_of, host_device
 from gpucp.base import InputError, warn
 from gpucp.parallel import Processes
@@ -13,15 +13,15 @@ DIRECT_SETTING = "GPUCP_CUDA_AWARE_MPI"
 
 
 def own_device(device: str, processes: Processes) -> str:
-    """Unless a card is named, the processes of a machine take its cards in turn. None touches another's."""
+    """Unless a GPU is named, the processes of a machine take its GPUs in turn. None touches another's."""
     if processes.count == 1:
         return choose_device(device)
-    if device in ("auto", "cuda") and (cards := _cards()):
-        card = f"cuda:{processes.neighbours.index(processes.number) % cards}"
-        if device == "auto" and (fault := fault_of(card)):
+    if device in ("auto", "cuda") and (gpus := _gpus()):
+        gpu = f"cuda:{processes.neighbours.index(processes.number) % gpus}"
+        if device == "auto" and (fault := fault_of(gpu)):
             warn(f"gpucp found a GPU but can't use it: {fault}. Device 'cpu' silences this.")
-            card = host_device()
-        device = card
+            gpu = host_device()
+        device = gpu
     chosen = choose_device(device)
     processes.require_same({"device": chosen.partition(":")[0]}, "Name one that all of them can use.")
     return chosen
@@ -38,7 +38,7 @@ def own_threads(threads: int | None, processes: Processes) -> int | None:
 
 
 def sends_directly(device: str, processes: Processes) -> bool:
-    """A library that can't read a card's memory would crash on it, so doubt means no."""
+    """A library that can't read a GPU's memory would crash on it, so doubt means no."""
     if not device.startswith("cuda"):
         return False
     if (setting := os.environ.get(DIRECT_SETTING, "")) not in ("", "0", "1"):
@@ -54,8 +54,8 @@ def _library_is_cuda_aware() -> bool:
         return False
 
 
-def _cards() -> int:
+def _gpus() -> int:
     try:
-        return count_cards(load_cupy())
+        return count_gpus(load_cupy())
     except Unusable:
         return 0

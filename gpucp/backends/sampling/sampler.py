@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.dense.cells import check_custom_gradient, loss_at
+from gpucp.backends.cell_losses import check_custom_gradient, loss_at
 from gpucp.backends.protocols import Array, Device, Factors, Scalar, product, ratio_limit, unstack
 from gpucp.backends.sampling.strata import AS_ZERO, LEAVE_OUT, LOOK_UP, FibreLists, Strata, list_fibres, make_strata
 from gpucp.losses import Custom, Loss

@@ -14,8 +14,7 @@ from gpucp.backends.protocols import Array
 from gpucp.fitting.result import StartOutcome
 from gpucp.fitting.runs import Position, Run
 from gpucp.model import Record
-from gpucp.solvers.base import SOLVERS, Solver
-from gpucp.solvers.problem import State
+from gpucp.solvers.base import SOLVERS, Solver, State
 
 Classes = Mapping[str, Any]
 

@@ -19,8 +19,7 @@ from gpucp.io.paths import remove_drafts
 from gpucp.losses import Custom
 from gpucp.parallel import Processes
 from gpucp.parallel.signals import deferred
-from gpucp.solvers.base import Solver
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Problem, Solver
 
 _LEAST_INTERVAL = 1.0
 _WORK_PER_WRITE = 20  # By default, writing takes at most one part in this many of the time.

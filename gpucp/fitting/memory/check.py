@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucp.backends.cuda.device_copy import copied_bytes
-from gpucp.backends.cuda.discovery import card_number, free_memory, load_cupy
+from gpucp.backends.cuda.discovery import free_memory, gpu_number, load_cupy
 from gpucp.base import OutOfMemory, size_text, warn
 from gpucp.fitting.memory import limits
 from gpucp.fitting.memory.estimate import Bytes, Estimate
@@ -66,7 +66,7 @@ def _demands(fit: Estimate, processes: Processes) -> list[Demand]:
 def _on_gpu(fit: Estimate) -> Demand:
     """Processes may each see only their own GPU, under the same number. So one that they share goes unnoticed."""
     cupy = load_cupy()
-    with cupy.cuda.Device(card_number(cupy, fit.device)) as gpu:
+    with cupy.cuda.Device(gpu_number(cupy, fit.device)) as gpu:
         free = free_memory(cupy) + (copied_bytes(fit.data.local, gpu.id) if fit.data.local else 0)
         return Demand(f"GPU {gpu.id}", gpu_bytes(fit), 0, free, on_gpu=True)
 

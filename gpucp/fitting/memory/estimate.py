@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from gpucp.backends.dense.cells import visits_cells
 from gpucp.backends.devices import default_threads
-from gpucp.solvers.base import Solver
-from gpucp.solvers.footprint import Footprint, Sizes
+from gpucp.solvers.base import Footprint, Sizes, Solver
 
 _KERNEL_BYTES = 45e6  # Loading the first compiled kernels.
 _HOST_COPIES = 3  # Of the factors, for the start and the model of a fit on a GPU.
@@ -57,12 +56,12 @@ class Estimate(Sizes):
         return self._on_cpu(fibres + nnz * (order * (4 * order + 4) + 8) * by_rows, closely)
 
     def _on_cpu(self, lists: float, closely: bool) -> Bytes:
-        from gpucp.backends.cpu import footprint, signatures  # They import Numba.
+        from gpucp.backends.cpu import planning, signatures  # They import Numba.
 
         layout = sorting = tables = held = 0.0
         if tensor := self.data.local:
             threads = self.threads or default_threads()
-            layout, sorting, tables = footprint.footprint(tensor, self.rank, self.dtype, threads, closely=closely)
+            layout, sorting, tables = planning.layout_bytes(tensor, self.rank, self.dtype, threads, closely=closely)
             held = layout if "cpu" in tensor._device_copies else 0
         numbers = max(own.numbers for own in self.footprints) * self.dtype.itemsize * self.nnz
         fitting = Bytes(layout + lists + numbers, self._solver_bytes(tables))

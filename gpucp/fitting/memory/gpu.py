@@ -10,8 +10,7 @@ from gpucp.backends.dense.cells import MOST_CELLS, even_split, visits_cells
 from gpucp.backends.precision import working_precision
 from gpucp.fitting.memory.estimate import Bytes, Estimate
 from gpucp.losses import Custom
-from gpucp.solvers.base import Solver
-from gpucp.solvers.footprint import Footprint
+from gpucp.solvers.base import Footprint, Solver
 from gpucp.tensor import SparseData
 
 # The arrays that a loss's value takes for a tile of cells: of any values, and of zeros alone.

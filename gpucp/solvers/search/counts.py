@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.protocols import Array
-from gpucp.solvers.footprint import Sizes
+from gpucp.solvers.base import Sizes
 from gpucp.solvers.hybrid import Hybrid
 from gpucp.solvers.mu import MU
 from gpucp.solvers.search.extrapolated import Extrapolated

@@ -7,8 +7,7 @@ from typing import Any
 from gpucp.backends.protocols import Array
 from gpucp.base import traced
 from gpucp.losses import Poisson
-from gpucp.solvers.base import Solver
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Problem, Solver, State
 
 _SWEEPS = 5  # Between two objectives, which cost about half a sweep each.
 _LEAST_MOMENTUM, _MOST_MOMENTUM = 0.5, 0.95

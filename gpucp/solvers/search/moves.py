@@ -7,9 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.protocols import Array
-from gpucp.solvers.base import Solver
-from gpucp.solvers.footprint import Sizes
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Problem, Sizes, Solver
 
 
 class Model(NamedTuple):

@@ -7,9 +7,7 @@ from typing import NamedTuple
 from gpucp.base import InputError, whole_number
 from gpucp.base.hashing import random_key
 from gpucp.losses import Gaussian, Loss, Poisson
-from gpucp.solvers.base import Solver
-from gpucp.solvers.footprint import Footprint, Sizes
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.search.counts import CountMoves
 from gpucp.solvers.search.extrapolated import ExtrapolatedState
 from gpucp.solvers.search.moves import Fit, Model, Moves

@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 from gpucp.backends.protocols import product
 from gpucp.solvers.als import ALS
+from gpucp.solvers.base import Problem, Sizes
 from gpucp.solvers.dgn import DGN, DGNState
-from gpucp.solvers.footprint import Sizes
 from gpucp.solvers.hybrid import Hybrid
-from gpucp.solvers.problem import Problem
 from gpucp.solvers.search.moves import Fit, Model, Moves
 
 _RIDGE = 1e-9  # Keeps a singular Gram matrix invertible. A component that others can replace then costs nothing.

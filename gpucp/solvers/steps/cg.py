@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucp.backends.protocols import Array, Scalar
 from gpucp.base import traced
-from gpucp.solvers.problem import Problem
+from gpucp.solvers.base import Problem
 
 Operator = Callable[[Array], Array]
 

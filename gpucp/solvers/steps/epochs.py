@@ -13,9 +13,7 @@ from gpucp.backends.protocols import Array, Sampling, unstack
 from gpucp.base import InputError, real_number, traced, whole_number
 from gpucp.base.hashing import random_key, random_keys
 from gpucp.objectives.sampled import default_check_samples
-from gpucp.solvers.base import Solver
-from gpucp.solvers.footprint import Footprint, Sizes
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.steps.points import balanced
 
 _LEAST_GAIN = 1e-3  # An epoch that gains a smaller share of the objective is kept, but counts as failed.

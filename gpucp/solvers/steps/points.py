@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucp.backends.protocols import Array, product, unstack
 from gpucp.base import traced
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Problem, State
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,7 @@ from gpucp.backends.protocols import Array, RowKernels
 from gpucp.base import real_number, traced, whole_number
 from gpucp.losses import Poisson
 from gpucp.objectives.poisson import RowLosses
-from gpucp.solvers.base import Solver
-from gpucp.solvers.footprint import Sizes
-from gpucp.solvers.problem import Problem, State
+from gpucp.solvers.base import Problem, Sizes, Solver, State
 
 _KKT_TOL = 1e-4
 _SUFFICIENT = 1e-4

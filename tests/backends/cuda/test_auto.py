@@ -10,8 +10,7 @@ import pytest
 
 from gpucp import InputError, decompose
 from gpucp.backends import compilation, devices
-from gpucp.backends.cuda import activation as access
-from gpucp.backends.cuda import kernel_cache
+from gpucp.backends.cuda import activation
 from gpucp.fitting import choice
 from gpucp.fitting.choice import suits_gpu
 from gpucp.fitting.memory import check as memory
@@ -147,8 +146,8 @@ def test_a_named_gpu_without_enough_free_memory_is_refused_before_anything_is_se
 
 def test_compiling_is_announced_until_it_has_been_done_once(cupy, monkeypatch, tmp_path, caplog):
     def fit():
-        monkeypatch.setattr(access, "_passed", set())
-        kernel_cache._log_once.cache_clear()
+        monkeypatch.setattr(activation, "_passed", set())
+        activation._log_once.cache_clear()
         caplog.clear()
         decompose(dense.planted_counts(), 3, method="mu", device="cuda", max_iter=0)
         return [record.message for record in caplog.records if record.levelno >= logging.WARNING]

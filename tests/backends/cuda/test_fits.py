@@ -221,7 +221,10 @@ def test_any_length_of_run_and_more_carries_than_a_block_has_groups(cupy, monkey
 def test_the_cholesky_route_follows_the_gpus_shared_memory(simulated, rank, kilobytes, in_shared_memory):
     kernels = open_kernels(gpucp.as_tensor(X), 3, "cuda", np.dtype("float64"), None)
     simulated.shared_bytes = kilobytes * 1024
-    kernels.work.card = {**kernels.work.card, "MaxSharedMemoryPerBlockOptin": kilobytes * 1024}  # CuPy asks only once.
+    kernels.work.attributes = {
+        **kernels.work.attributes,
+        "MaxSharedMemoryPerBlockOptin": kilobytes * 1024,
+    }  # CuPy asks only once.
     systems = np.stack([np.eye(rank), -np.eye(rank)]) * 3, np.ones((2, rank)), np.ones((2, rank), bool), np.ones(2)
     simulated.launches.clear()
     with importlib.import_module("cupyx").errstate(linalg="raise"):

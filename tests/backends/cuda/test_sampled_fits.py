@@ -51,11 +51,11 @@ def test_a_dense_array_is_sampled_wherever_it_is(cupy, name, where):
 
 
 @pytest.mark.parametrize("kind", [GCPAdam, Mirror])
-def test_the_host_never_waits_for_the_card_between_steps(simulated, kind):
+def test_the_host_never_waits_for_the_gpu_between_steps(simulated, kind):
     def crossings(steps):
         simulated.counts.clear()
         decompose(gpucp.as_tensor(COUNTS), 3, method=kind(epoch_steps=steps), device="cuda", seed=0, max_iter=1)
         return [simulated.counts[name] for name in ("upload", "download", "sync")]
 
-    crossings(3)  # The first fit checks the card.
+    crossings(3)  # The first fit checks the GPU.
     np.testing.assert_array_equal(crossings(3), crossings(12))

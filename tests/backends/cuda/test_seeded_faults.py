@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import gpucp
-from gpucp.backends.cuda import activation as access
-from gpucp.backends.cuda import launching, sources
+from gpucp.backends.cuda import activation, launching, sources
 from tests import dense
 from tests.simulated_gpu.kernels import KernelFault
 
@@ -49,7 +48,7 @@ FAULTS = {
 
 @pytest.fixture
 def seed_fault(simulated, monkeypatch):
-    monkeypatch.setattr(access, "_passed", set())
+    monkeypatch.setattr(activation, "_passed", set())
 
     def seed(right, wrong):
         text = sources.joined_files()
@@ -60,7 +59,7 @@ def seed_fault(simulated, monkeypatch):
 
 
 def run_every_kernel(precision="float64"):
-    return access.deviations(importlib.import_module("cupy"), 3, 5, precision)
+    return activation.deviations(importlib.import_module("cupy"), 3, 5, precision)
 
 
 def test_the_unchanged_source_passes_and_every_kernel_of_it_runs(simulated):
@@ -94,7 +93,7 @@ def test_a_misread_signature_is_caught(simulated, monkeypatch):
     "spoil", [lambda pool: pool.astype(np.float32), lambda pool: pool[:, ::2], lambda pool: pool.get()]
 )
 def test_the_launcher_refuses_an_array_that_the_kernel_would_misread(simulated, spoil):
-    work = access.open_kernels(gpucp.as_tensor(np.ones((2, 2, 2))), 5, "cuda", np.dtype("float64")).work
+    work = activation.open_kernels(gpucp.as_tensor(np.ones((2, 2, 2))), 5, "cuda", np.dtype("float64")).work
     with pytest.raises(TypeError, match="mttkrp needs pool as a contiguous float64 array on the device"):
         work.sum_rows("mttkrp", 0, work.new_sums(0), weights=work.values, pool=spoil(work.pool))
 

@@ -1,11 +1,11 @@
-// The walk over the nonzeros that every exact kernel is built on.
+// The segmented reduction over the nonzeros that every exact kernel is built on.
 //
 // Work is cut by nonzeros: each group of lanes takes `run` of them in the order of one mode, whatever rows they
 // belong to. Its lanes fetch LANES nonzeros at once, one each, and then work through them together along the rank.
 #pragma once
 #include "rows.cuh"
 
-// A nonzero's index in the walked mode, and its pool row in each of the others.
+// A nonzero's index in the pass's mode, and its pool row in each of the others.
 struct Cell {
   int index;
   unsigned others[ORDER - 1];
@@ -13,14 +13,14 @@ struct Cell {
 
 struct Nonzeros {
   const int* coords;            // (count, ORDER)
-  const unsigned* permutation;  // Into the walked mode's order. Null where the coordinates are in it already.
+  const unsigned* permutation;  // Into the pass's mode's order. Null where the coordinates are in it already.
   const unsigned* first_rows;   // Of each mode in the pool.
   offset count;
   int mode;
 
   __device__ __forceinline__ offset own_row(int index) const { return offset(__ldg(first_rows + mode)) + index; }
 
-  // The nonzero at `place` of the walk, and its cell.
+  // The nonzero at `place` of the pass, and its cell.
   __device__ __forceinline__ offset locate(offset place, int /* an earlier row */, Cell& cell) const {
     const offset nonzero = permutation ? __ldg(permutation + place) : place;
     const int* own = coords + nonzero * ORDER;
@@ -50,7 +50,7 @@ __device__ __forceinline__ Row<real> other_rows(const real* pool, const Cell& ce
   return product;
 }
 
-// Sums per row of the walked mode, without atomics and in a fixed order. `out` starts as zeros.
+// Sums per row of the pass's mode, without atomics and in a fixed order. `out` starts as zeros.
 //
 // A group sums in registers, and stores when the row changes. No row is stored twice, as it ends only once. The
 // row that a run ends in is added afterwards: the block first merges those of its groups, and its very last row,
@@ -95,7 +95,7 @@ struct RowSums {
   }
 };
 
-// For a walk that wants only what its term keeps per nonzero.
+// For a pass that wants only what its term keeps per nonzero.
 struct NoSums {
   __device__ __forceinline__ void add(const Row<real>&) {}
   __device__ __forceinline__ void close(int) {}
@@ -116,12 +116,12 @@ struct ModelTerm {
 };
 
 // A Term says what is computed:
-//   open(pool_row)               the walk enters this row of its mode;
+//   open(pool_row)               the pass enters this row of its mode;
 //   add(cell, number, result)    returns what the nonzero adds to that row, and may set one result for the nonzero;
 //   keep(nonzero, number, result)  gets that result back in one lane, so stores coalesce and a logarithm is taken once.
 // `numbers` holds one number per nonzero, or is null. Places past the end repeat the last nonzero with the number 0.
 template <typename List, typename Term, typename Sums>
-__device__ __forceinline__ void walk(const List& nonzeros, const real* numbers, int run, Term& term, Sums sums) {
+__device__ __forceinline__ void traverse(const List& nonzeros, const real* numbers, int run, Term& term, Sums sums) {
   const offset first = (offset(blockIdx.x) * GROUPS + group()) * run + lane();
   int row = -1;
   for (int done = 0; done < run; done += LANES) {

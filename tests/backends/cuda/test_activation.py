@@ -15,7 +15,7 @@ import pytest
 import gpucp
 from gpucp import InputError, decompose
 from gpucp.backends import devices
-from gpucp.backends.cuda import activation as access
+from gpucp.backends.cuda import activation
 from gpucp.backends.devices import _best_device
 from gpucp.cli import main
 from gpucp.fitting import choice
@@ -69,7 +69,7 @@ def test_auto_takes_the_gpu(driver):
     ],
 )
 def test_each_fault_is_named(simulated, driver, monkeypatch, state, driver_status, message, warns):
-    monkeypatch.setattr(access, "_passed", set())
+    monkeypatch.setattr(activation, "_passed", set())
     vars(simulated).update(state)
     driver.status = driver_status
     with pytest.raises(InputError, match=f"Device 'cuda' can't be used: .*{message}"):
@@ -92,7 +92,7 @@ def test_a_missing_cuda_library_is_found_before_auto_chooses(driver, cupy, monke
     def missing(_):
         raise ImportError("libcusolver.so.12: cannot open shared object file")
 
-    monkeypatch.setattr(access, "_passed", set())
+    monkeypatch.setattr(activation, "_passed", set())
     monkeypatch.setattr(cupy.linalg, "inv", missing)
     device, (said,) = auto_twice()
     assert device == "cpu" and "libcusolver" in said and "gpucp[cuda13]" in said
@@ -104,7 +104,7 @@ def test_an_old_cupy_is_refused(cupy, monkeypatch):
         decompose(X, 2, device="cuda")
 
 
-def test_a_forked_child_is_told_so_even_if_it_can_still_count_the_cards(cupy, monkeypatch):
+def test_a_forked_child_is_told_so_even_if_it_can_still_count_the_gpus(cupy, monkeypatch):
     def not_initialised(*_):
         raise cupy.cuda.runtime.CUDARuntimeError(3)
 
@@ -121,8 +121,8 @@ def test_doctor_fails_when_a_kernel_crashes(simulated, cupy, monkeypatch, capsys
     assert main(["doctor", "--ranks", "3"]) == 1 and "status 700" in capsys.readouterr().out
 
 
-def test_no_such_card(simulated):
-    with pytest.raises(InputError, match=r"'cuda:2' can't be used: there is no such card.*cuda:0 to cuda:1"):
+def test_no_such_gpu(simulated):
+    with pytest.raises(InputError, match=r"'cuda:2' can't be used: there is no such GPU.*cuda:0 to cuda:1"):
         decompose(X, 2, device="cuda:2")
 
 
@@ -141,7 +141,7 @@ def test_running_out_of_memory_says_what_was_needed_and_frees_what_was_taken(sim
     assert isinstance(caught.value, MemoryError) and pool.used_bytes() == before
 
 
-def test_doctor_checks_every_card_and_the_cpu(simulated, capsys):
+def test_doctor_checks_every_gpu_and_the_cpu(simulated, capsys):
     assert main(["doctor", "--order", "3", "--ranks", "5", "--json"]) == 0
     facts = json.loads(capsys.readouterr().out)
     checked = {device["device"]: len(device["checks"]) for device in facts["devices"]}

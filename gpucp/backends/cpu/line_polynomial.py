@@ -7,7 +7,7 @@ over a segment is one ordinary MTTKRP of a larger rank.
 import numpy as np
 
 from gpucp.backends.cpu.compiling import helper
-from gpucp.backends.cpu.layout import Array, Walk
+from gpucp.backends.cpu.layout import Array, SortedCoo
 from gpucp.backends.cpu.passes import IN_ORDER, batch_of
 from gpucp.backends.cpu.rows import Pointer, row_loop
 from gpucp.backends.cpu.segments import sum_segments
@@ -65,7 +65,7 @@ def fill_wide_table(first: int, last: int, coords: Array, pool: Array, tangents:
 
 def polynomial_pass(
     part: int,
-    walk: Walk,
+    coo: SortedCoo,
     values: Array,
     pool: Array,
     tangents: Array,
@@ -74,24 +74,24 @@ def polynomial_pass(
     scratch: Array,
     totals: Array,
 ) -> None:
-    """Into totals[part]. With an empty `table`, `walk.others` must name a factor row for each other mode."""
+    """Into totals[part]. With an empty `table`, `coo.others` must name a factor row for each other mode."""
     saved = flush_denormals()
-    width, own_order, size = pool.shape[1], walk.own.shape[1], scratch.shape[2]
+    width, own_order, size = pool.shape[1], coo.own.shape[1], scratch.shape[2]
     order = table.shape[1] // width - 1
     gathered = shift(pointer(scratch), part * SCRATCH_BLOCKS * size)
     own, sums, result = shift(gathered, size), shift(gathered, 2 * size), shift(pointer(totals), part * totals.shape[1])
-    for batch in range(walk.cuts[part], walk.cuts[part + 1]):
-        start, first, count, ends = batch_of(walk, batch)
+    for batch in range(coo.cuts[part], coo.cuts[part + 1]):
+        start, first, count, ends = batch_of(coo, batch)
         wide, rows = (
             shift(pointer(table), -table_offset * table.shape[1]),
-            shift(pointer(walk.others), start * walk.others.shape[1]),
+            shift(pointer(coo.others), start * coo.others.shape[1]),
         )
         if not len(table):
-            _expand(width, pointer(pool), pointer(tangents), rows, order, walk.batch, gathered)
+            _expand(width, pointer(pool), pointer(tangents), rows, order, coo.batch, gathered)
             wide, rows = gathered, pointer(IN_ORDER)
         sum_segments(table.shape[1], wide, rows, shift(pointer(values), start), ends, count, sums)
         _expand(
-            width, pointer(pool), pointer(tangents), shift(pointer(walk.own), first * own_order), own_order, count, own
+            width, pointer(pool), pointer(tangents), shift(pointer(coo.own), first * own_order), own_order, count, own
         )
         _add_products(width, own, own_order, sums, order, count, gathered, result)
     restore_denormals(saved)
