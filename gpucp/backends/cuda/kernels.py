@@ -37,7 +37,7 @@ class CudaKernels(CudaDevice[Workspace], CellPasses):
             yield narrowed(sums, self.dtype)
             work.put(work.pool, mode, factors[mode])
 
-    def updates(self, factors: Factors, mode: int) -> CudaUpdates:
+    def updates(self, factors: Factors, mode: int) -> "CudaUpdates":
         return CudaUpdates(self._loaded(factors), mode, self.dtype, self.sync_interval)
 
     def log_ratio(self, factors: Factors) -> Scalar:
