@@ -1,30 +1,33 @@
 """The two calls that compute: `decompose` and `objective`."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from gpucp.backends.devices import checked_device, host_device, open_data
 from gpucp.backends.distributed.placement import own_threads
 from gpucp.base import InputError, real_number, traced, whole_number
 from gpucp.fitting import checks
 from gpucp.fitting.checks import check_reach, check_zeros
+from gpucp.fitting.given import checked_fixed_modes, checked_init, checked_model
+from gpucp.fitting.inputs import checked_data
 from gpucp.fitting.job import Job
 from gpucp.fitting.loop import Callback
 from gpucp.fitting.progress import watched
 from gpucp.fitting.result import Result
 from gpucp.fitting.settings import Settings, checked_method
-from gpucp.fitting.spreading import checked_spread, split
+from gpucp.fitting.spreading import checked_spread
+from gpucp.fitting.storage import stored_for
 from gpucp.io.paths import PathLike, as_path, check_writable
 from gpucp.losses import Loss, as_loss
 from gpucp.model import CPModel
 from gpucp.objectives import exact_objective
 from gpucp.parallel import Processes, joined
 from gpucp.solvers.base import Solver
-from gpucp.tensor import SparseData, TensorData, as_tensor
+from gpucp.tensor import SparseData, as_tensor
 from gpucp.tensor.dense import as_dense
 
 MAX_ITER, TOL = 1000, 1e-7
@@ -37,8 +40,10 @@ def decompose(
     *,
     method: str | Solver = "auto",
     loss: str | Loss | None = None,
+    mask: Any = None,
     nonnegative: bool | None = None,
-    init: str | CPModel = "random",
+    constraints: Any = None,
+    init: str | CPModel | Sequence[ArrayLike] = "random",
     starts: int = 1,
     seed: int | None = None,
     max_iter: int | None = MAX_ITER,
@@ -98,14 +103,15 @@ def decompose(
         processes.require_same({"spread": checked_spread(spread)}, "All must pass the same options.")
         if checkpoint is not None:
             check_writable(checkpoint)
-        data = _data(X, rank, named, processes if spread == "nonzeros" else Processes())
-        chosen = checked_method(data, named, loss, nonnegative, dtype)
+        data = checked_data(X, mask, rank, processes if spread == "nonzeros" else Processes())
+        chosen = checked_method(data, named, loss, nonnegative, constraints, dtype)
+        data = stored_for(data, chosen["solver"], chosen["loss"])
         checks.check_size(data, rank)
         settings = Settings(
             rank=rank,
             **chosen,
-            init=(given := checks.checked_init(init, data, rank, chosen["nonnegative"])),
-            fixed_modes=checks.checked_fixed_modes(fixed_modes, data.ndim, given),
+            init=(given := checked_init(init, data, rank, chosen["constraints"])),
+            fixed_modes=checked_fixed_modes(fixed_modes, data.ndim, given),
             starts=whole_number("starts", starts, 1),
             seed=None if seed is None else whole_number("seed", seed, 0),
             max_iter=MAX_ITER if max_iter is None else whole_number("max_iter", max_iter, 0),
@@ -129,13 +135,6 @@ def decompose(
         ).run()
 
 
-def _data(X: Any, rank: int, named: Solver | None, holders: Processes) -> TensorData:
-    if isinstance(X, TensorData):  # The command splits first, so that it can let go of what it has read.
-        return X
-    samples_dense = holders.count == 1 and named and all(part.samples_dense for part in named.parts)
-    return (as_dense(X) if samples_dense else None) or split(as_tensor(X), rank, holders)
-
-
 def objective(X: Any, model: CPModel, loss: str | Loss | None = None) -> float:
     """The figure that `Result.objective` reports, for any model. None takes the model's own loss.
 
@@ -154,7 +153,7 @@ def objective(X: Any, model: CPModel, loss: str | Loss | None = None) -> float:
     check_zeros(data, chosen)
     if not data.is_dense:
         check_reach(data, chosen)
-    model = checks.checked_model("The model", model, data, nonnegative=chosen.nonnegative)
+    model = checked_model("The model", model, data, nonnegative=chosen.nonnegative)
     # One pass doesn't pay for sending the tensor to a GPU, and this way it can't run out of memory there.
     kernels = open_data(data, model.rank, host_device(), precision, None)
     return exact_objective(data, kernels, chosen).exact_value(model.weights, model.factors)

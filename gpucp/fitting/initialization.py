@@ -1,4 +1,4 @@
-"""Getting an initial model onto the device, and a finished model back."""
+"""The model that each start begins from."""
 
 import math
 import weakref
@@ -9,9 +9,10 @@ import numpy as np
 
 from gpucp.backends.protocols import product, ratio_limit
 from gpucp.base import InputError, traced
+from gpucp.fitting.standard_form import standard_form
 from gpucp.losses import Custom, PoissonLog
-from gpucp.model import CPModel, FitRecord
-from gpucp.model.scaling import Matrix, column_norms, normalise, orient
+from gpucp.model import CPModel
+from gpucp.model.scaling import Matrix, normalise
 from gpucp.solvers.base import Problem, State
 
 _LIFT = 1e-3  # The share of a random start that is mixed into one that can't be used as it is.
@@ -22,7 +23,8 @@ _HOPELESS = 1e9  # and beyond this in any case: it is as good as zero, or its co
 class Initializer:
     """Start 0 is `init` if there is one; the others are random in the free modes."""
 
-    def __init__(self, problem: Problem, init: CPModel | None, seed: int) -> None:
+    def __init__(self, problem: Problem, init: CPModel | str | None, seed: int) -> None:
+        init = init if isinstance(init, CPModel) else None
         self._data, self._problem, self._rank, self._init, self._seed = problem.data, problem, problem.rank, init, seed
         self._counts = problem.objective.loss.counts
         # A cycle of references would keep a GPU's memory until the next garbage collection.
@@ -60,24 +62,8 @@ class Initializer:
         better = objective < (math.inf if hopeless else state.objective)
         return replace(state, weights=weights, objective=objective) if better else state
 
-    @traced("phase", "fetch model")
     def model(self, state: State) -> CPModel:
-        """In standard form, heaviest first; or, with fixed modes, around the caller's factors and in their order."""
-        problem, data = self._problem, self._data
-        weights, factors = normalise(
-            problem.device.download(state.weights), list(map(problem.device.download, state.factors)), self._counts
-        )
-        for mode, factor in self._fixed.items():
-            norms = column_norms(factor, self._counts)
-            weights, factors[mode] = weights / np.where(norms == 0, np.inf, norms), factor
-        if not problem.constraints.nonnegative:
-            weights = orient(weights, factors, problem.free_modes)
-        if not self._fixed:
-            order = np.argsort(-weights, kind="stable")
-            weights, factors = weights[order], [factor[:, order] for factor in factors]
-        model = CPModel(weights, factors, loss=problem.objective.loss, mode_names=data.mode_names)
-        model.labels = data.labels  # There may be millions, and they have been checked.
-        return model._with_record(FitRecord(recipe=data.recipe))
+        return standard_form(self._problem, state, self._fixed)
 
     @property
     def _occupied(self) -> dict[int, Matrix]:
@@ -100,13 +86,14 @@ class Initializer:
     def _total(self) -> float:
         """Of a start, whose mean is then the data's."""
         data, loss = self._data, self._problem.objective.loss
-        total = self._problem.data.magnitude
+        observed = data.cells - data.missing
+        total = data.magnitude * (data.cells / observed)  # As if the missing cells were like the others.
         if loss.models_mean or isinstance(loss, Custom):
             return total
         cells = math.prod(
             float(self._occupied[n].sum() if n in self._occupied else size) for n, size in enumerate(data.shape)
         )
-        level = loss.link(total / (self._problem.data.nnz if loss.ignores_zeros else cells))
+        level = loss.link(data.magnitude / data.nnz if loss.ignores_zeros else total / cells)
         if not loss.nonnegative:  # A logarithm can be 0, which would be a saddle point.
             level = math.copysign(max(abs(level), 0.1), 1 if self._problem.constraints.nonnegative else level)
         return level * cells

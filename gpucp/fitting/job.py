@@ -15,8 +15,6 @@ from gpucp.backends.distributed.placement import sends_directly
 from gpucp.backends.distributed.splitting import SplitData
 from gpucp.backends.protocols import Kernels, SparseKernels
 from gpucp.base import InputError, OutOfMemory, warn
-from gpucp.constraints import Nonnegative
-from gpucp.constraints.base import Constraints
 from gpucp.fitting.checkpoint.file import Checkpoint
 from gpucp.fitting.choice import choose, taken_instead
 from gpucp.fitting.degeneracy import is_degenerate
@@ -116,7 +114,7 @@ class Job:
         seed = self.processes.first(stored["seed"])
         seed = self.processes.first(secrets.randbits(31)) if seed is None else seed
         solvers = [settings.solver]
-        if settings.automatic and settings.init is None and Search().takes(settings.loss):
+        if settings.may_search:
             before = self.processes.first(stored.get("solver"))
             solvers = [Search(), *solvers] if before is None else [Search()] if before == Search.name else solvers
         estimate = choose(list(map(self._estimate, solvers)), self.processes)
@@ -124,7 +122,8 @@ class Job:
         return estimate
 
     def _estimate(self, solver: Solver) -> Estimate:
-        shared = {name: getattr(self.settings, name) for name in ("rank", "loss", "nonnegative", "dtype", "starts")}
+        shared = {name: getattr(self.settings, name) for name in ("rank", "loss", "dtype", "starts")}
+        shared["nonnegative"] = self.settings.constraints.nonnegative
         return Estimate(data=self.data, solver=solver, device=self.device, threads=self.threads, **shared)
 
     def _fit(self, bar: Progress, checkpoint: Checkpoint | None, kernels: Kernels) -> Result:
@@ -160,9 +159,8 @@ class Job:
                 f"Method {own.solver.name!r} needs kernels for {' and '.join(missing)}, which device "
                 f"{kernels.device!r} doesn't have for this kind of tensor. Choose another method or device."
             )
-        constraints = Constraints.on_all(data.ndim, *[Nonnegative()] * own.nonnegative)
         return Problem(
-            objective, rank=own.rank, constraints=constraints, fixed_modes=own.fixed_modes, may_converge=own.tol > 0
+            objective, rank=own.rank, constraints=own.constraints, fixed_modes=own.fixed_modes, may_converge=own.tol > 0
         )
 
     def _result(self, loop: Loop, numbers: range) -> tuple[Result, tuple[float, int]]:

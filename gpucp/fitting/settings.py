@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from gpucp.constraints import Nonnegative
+from gpucp.constraints.base import Constraints
 from gpucp.fitting import checks
 from gpucp.fitting.checks import check_reach, check_zeros
 from gpucp.losses import Loss
 from gpucp.model import CPModel
 from gpucp.solvers.base import Solver
+from gpucp.solvers.search.rounds import Search
 from gpucp.tensor import TensorData
 
 
@@ -21,14 +24,19 @@ class Settings:
     solver: Solver
     automatic: bool  # The solver is our choice.
     loss: Loss
-    nonnegative: bool
+    constraints: Constraints
     dtype: np.dtype[Any]
-    init: CPModel | None
+    init: CPModel | str | None  # A model, or the name of a way to make one. None is random.
     fixed_modes: tuple[int, ...]
     starts: int
     seed: int | None
     max_iter: int
     tol: float
+
+    @property
+    def may_search(self) -> bool:
+        """Whether `auto` should take `search` if there is the memory, and `solver` only if not."""
+        return self.automatic and not isinstance(self.init, CPModel) and Search().takes(self.loss)
 
     def facts(self) -> dict[str, Any]:
         """As plain values, which checkpoints store and processes compare."""
@@ -36,9 +44,11 @@ class Settings:
             "rank": self.rank,
             "method": "auto" if self.automatic else _described(self.solver),
             "loss": self.loss.label,
-            "nonnegative": self.nonnegative,
+            "nonnegative": self.constraints.nonnegative,
             "dtype": self.dtype.name,
-            "init": "random" if self.init is None else f"a model with digest {_digest(self.init)}",
+            "init": f"a model with digest {_digest(self.init)}"
+            if isinstance(self.init, CPModel)
+            else self.init or "random",
             "fixed_modes": list(self.fixed_modes),
             "starts": self.starts,
             "seed": self.seed,
@@ -48,7 +58,7 @@ class Settings:
 
 
 def checked_method(
-    data: TensorData, named: Solver | None, loss: object, nonnegative: object, dtype: Any
+    data: TensorData, named: Solver | None, loss: object, nonnegative: object, constraints: object, dtype: Any
 ) -> dict[str, Any]:
     """The fields of `Settings` that the tensor's values bear on."""
     solver, chosen, bounded = checks.choose_method(data, named, loss, nonnegative)
@@ -57,7 +67,8 @@ def checked_method(
     check_zeros(data, chosen)
     if not all(part.only_samples for part in solver.parts):
         check_reach(data, chosen)
-    return {"solver": solver, "automatic": named is None, "loss": chosen, "nonnegative": bounded, "dtype": precision}
+    checked = Constraints.on_all(data.ndim, *[Nonnegative()] * bounded)
+    return {"solver": solver, "automatic": named is None, "loss": chosen, "constraints": checked, "dtype": precision}
 
 
 def _described(value: Any) -> str:

@@ -18,6 +18,7 @@ class Solver(ABC):
     stores: ClassVar[tuple[type, ...]] = ()  # The classes in its state. Their names are part of the checkpoint format.
     needs_curvature: ClassVar[bool] = False
     only_nonnegative: ClassVar[bool] = False
+    takes_missing: ClassVar[bool] = True  # False if its formulas assume that every cell is observed.
     only_samples: ClassVar[bool] = False  # It needs no pass over the whole tensor.
     scale_free: ClassVar[bool] = False  # It recovers from a start of any size.
 

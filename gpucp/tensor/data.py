@@ -25,6 +25,7 @@ class TensorData(ABC):
     local: SparseTensor | None = None  # The nonzeros that this process holds as coordinates.
     is_dense = False  # It is an array, so any cell can be looked up, but the nonzeros aren't listed.
     on_gpu = False
+    missing = 0  # Cells that weren't observed. The statistics are those of the others.
 
     def __init__(self, axes: SparseTensor) -> None:
         """Of `axes` it takes the shape, labels and recipe."""

@@ -23,6 +23,9 @@ class SparseTensor:
     `indices` is (nnz, order) and 0-based. Without a `shape`, each mode ends at its largest index. `labels`
     holds one sequence per mode (None for a mode without any), and `mode_names` one string per mode.
 
+    Cells that aren't listed are zeros. With `unlisted="missing"` they are unknown, as among ratings or sensor readings.
+    A fit then leaves them out, and listed zeros are kept.
+
     >>> X = SparseTensor([[1, 0], [0, 2], [1, 0]], [1, 5, 2], labels=[["ann", "bob"], None])
     >>> X
     SparseTensor(shape=2 x 3, nnz=2)
@@ -31,6 +34,7 @@ class SparseTensor:
     """
 
     _recipe: dict[str, Any] | None = None  # How it was made from a table of events, as plain JSON values.
+    _unlisted = "zero"
 
     def __init__(
         self,
@@ -40,7 +44,9 @@ class SparseTensor:
         *,
         labels: Iterable[Iterable[Any] | None] | None = None,
         mode_names: Iterable[str] | None = None,
+        unlisted: str = "zero",
     ) -> None:
+        self._unlisted = checked_unlisted(unlisted)
         cells, self._shape = checked_coordinates(indices, None if shape is None else checked_shape(shape))
         if len(self._shape) < 2:
             raise InputError(f"A tensor needs at least 2 modes, but this one has {len(self._shape)}.")
@@ -56,7 +62,7 @@ class SparseTensor:
     def _take(self, cells: NDArray[Any], numbers: NDArray[np.float64]) -> None:
         cells, numbers = sort_and_sum(cells, numbers, self._shape)
         _refuse_non_finite(cells, numbers)
-        if not numbers.all():
+        if self._unlisted == "zero" and not numbers.all():
             cells, numbers = cells[numbers != 0], numbers[numbers != 0]
         self.__setstate__({"_indices": cells, "_values": numbers})
 
@@ -89,6 +95,11 @@ class SparseTensor:
     @property
     def mode_names(self) -> tuple[str, ...]:
         return self._mode_names
+
+    @property
+    def unlisted(self) -> str:
+        """What the cells that aren't listed are: "zero" or "missing"."""
+        return self._unlisted
 
     def release(self) -> None:
         """Free the copies that back ends keep between fits. The next fit makes them again."""
@@ -132,10 +143,17 @@ class SparseTensor:
         self._device_copies: dict[str, tuple[Hashable, Any]] = {}
 
     def __repr__(self) -> str:
-        return f"SparseTensor(shape={shape_text(self.shape)}, nnz={self.nnz})"
+        unlisted = ", unlisted='missing'" * (self._unlisted == "missing")
+        return f"SparseTensor(shape={shape_text(self.shape)}, nnz={self.nnz}{unlisted})"
 
     def _repr_html_(self) -> str:
         return cast(str, hooks.tensor_html(self))
+
+
+def checked_unlisted(unlisted: object) -> str:
+    if not isinstance(unlisted, str) or unlisted not in ("zero", "missing"):
+        raise InputError(f"unlisted must be 'zero' or 'missing', not {unlisted!r}.")
+    return unlisted
 
 
 def as_tensor(obj: Any) -> SparseTensor:
