@@ -25,6 +25,7 @@ _ANALYSES = {
     "anomalies": "gpucp.analysis.anomalies.scoring",
     "factor_match_score": "gpucp.model.matching",
     "choose_rank": "gpucp.analysis.ranks.choosing",
+    "core_consistency": "gpucp.analysis.consistency",
     "write_report": "gpucp.report.page",
 }
 
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from gpucp.analysis.anomalies.scoring import anomalies
     from gpucp.analysis.attribution.backtracking import backtrack
     from gpucp.analysis.comparison.comparing import compare
+    from gpucp.analysis.consistency import core_consistency
     from gpucp.analysis.ranks.choosing import choose_rank
     from gpucp.model.matching import factor_match_score
     from gpucp.report.page import write_report
@@ -62,6 +64,7 @@ __all__ = [
     "backtrack",
     "choose_rank",
     "compare",
+    "core_consistency",
     "decompose",
     "event_summary",
     "factor_match_score",

@@ -7,32 +7,38 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gpucp.analysis.cells import entries
 from gpucp.base import InputError, real_array, real_number, whole_number
 from gpucp.fitting.checks import check_domain
+from gpucp.fitting.inputs import checked_data
 from gpucp.losses import Poisson
 from gpucp.model import CPModel
 from gpucp.model.matching import factor_match_score
-from gpucp.tensor import SparseData, SparseTensor, as_tensor
+from gpucp.tensor import SparseTensor
 from gpucp.tensor.coordinates import checked_shape
 
 __all__ = ["planted_poisson", "similarity_rate", "success_rate"]
 
 
-def success_rate(X: Any, objectives: ArrayLike, epsilon: float, *, best: float | None = None) -> float:
+def success_rate(
+    X: Any, objectives: ArrayLike, epsilon: float, *, best: float | None = None, mask: Any = None
+) -> float:
     """P̂(ε): the share of Poisson fits of `X` whose loss differs from the best by less than the share `epsilon` of it.
 
     `objectives` and `best` are as `Result` reports them; None takes the lowest. As in the paper, ε is a share of
-    Σ m − Σ x log m, which differs from our objective by a constant that depends on `X`.
+    Σ m − Σ x log m, which differs from our objective by a constant that depends on `X`. Missing cells, which
+    `mask` can mark as for `decompose`, are left out of both sums.
 
     >>> success_rate([[1, 0], [0, 1]], [0.0, 0.001, 0.5, 0.5], 1e-2)
     0.5
     """
-    tensor, reached = as_tensor(X), real_array("objectives", objectives).astype(np.float64)
-    check_domain(SparseData(tensor), Poisson())
+    data, reached = checked_data(X, mask), real_array("objectives", objectives).astype(np.float64)
+    check_domain(data, Poisson())
     if reached.ndim != 1 or not len(reached) or np.isnan(reached).any():
         raise InputError("objectives must be a sequence of numbers, one for each start, with no NaN.")
     lowest = real_number("The best objective", float(reached.min()) if best is None else best)
-    loss = lowest - tensor.values @ (np.log(tensor.values) - 1)
+    values = entries(data).values
+    loss = lowest - values[values > 0] @ (np.log(values[values > 0]) - 1)
     return float(np.mean(np.abs(reached - lowest) < real_number("epsilon", epsilon, positive=True) * abs(loss)))
 
 

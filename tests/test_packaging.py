@@ -32,7 +32,7 @@ def test_the_public_names():
     assert set(gpucp.__all__) == {
         *("SparseTensor", "as_tensor", "read_tensor", "write_tensor", "CPModel", "load_model"),
         *("decompose", "objective", "Result", "InputError", "losses", "solvers"),
-        *("factor_match_score", "multistart", "compare", "choose_rank"),
+        *("factor_match_score", "multistart", "compare", "choose_rank", "core_consistency"),
         *("from_events", "event_summary", "Mode"),
         *("anomalies", "backtrack"),
         "write_report",

@@ -1,34 +1,30 @@
 """A model reindexed to the axes of other data, with the rows of new labels folded in."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.analysis.alignment import UNSEEN, AlignedMode
+from gpucp.analysis.cells import Floats, entries, slice_totals, with_values
 from gpucp.backends.devices import host_device
 from gpucp.base import InputError
 from gpucp.fitting.decompose import decompose
-from gpucp.losses import Poisson
 from gpucp.model import CPModel
-from gpucp.tensor import SparseTensor
-
-Floats = NDArray[np.float64]
+from gpucp.tensor import TensorData
 
 _MOST_ITERATIONS, _TOL = 100, 1e-7
+NO_LOSS = " The model names no loss. If it is one of real values, set its loss to 'gaussian'."
 
 
 def normalised_counts(model: CPModel) -> CPModel:
     """The components that hold events, with columns that sum to one. A model without a loss is taken as Poisson's."""
-    if model.loss is not None and model._known_loss().simplest() != Poisson():
-        raise InputError(
-            f"Scores are Poisson tail probabilities, but this model has the loss {model.loss!r}. "
-            "Fit one with loss='poisson' (--loss poisson)."
-        )
+    hint = NO_LOSS * (model.loss is None)
     names = ["its weights", *(f"mode {mode} ({name!r})" for mode, name in enumerate(model.mode_names))]
     for name, array in zip(names, [model.weights, *model.factors], strict=True):
         if array.min() < 0:
-            raise InputError(f"The model has a negative entry in {name}, so it isn't a Poisson model of counts.")
+            raise InputError(f"The model has a negative entry in {name}, so it isn't a Poisson model of counts.{hint}")
     sums = [factor.sum(axis=0) for factor in model.factors]
     events = model.weights * np.prod(sums, axis=0)
     if not (alive := events > 0).any():
@@ -49,36 +45,59 @@ def reindexed(normalised: CPModel, modes: Sequence[AlignedMode], *, floor: bool)
     return CPModel(normalised.weights, factors)
 
 
-def folded_in(model: CPModel, tensor: SparseTensor, mode: int, fresh: NDArray[np.bool_]) -> CPModel:
+def folded_in(model: CPModel, data: TensorData, mode: int, fresh: NDArray[np.bool_]) -> CPModel:
     """With the `fresh` rows of one factor fitted to the tensor by maximum likelihood, and all else as it is."""
-    factors = list(model.factors)
+    factors, tensor = list(model.factors), entries(data)
     factors[mode] = np.where(fresh[:, None], 1.0, factors[mode])
     usable = fresh[tensor.indices[:, mode]]
     if not all(factor.all() for n, factor in enumerate(factors) if n != mode):
         # No row can explain a cell at which the other factors leave nothing.
         usable &= CPModel(model.weights, factors).predict(tensor.indices) > 0
     factors[mode][fresh] = 0
-    if usable.any():
-        cells = SparseTensor(tensor.indices[usable], tensor.values[usable], model.shape)
+    if tensor.values[usable].any():
+        cells = with_values(data, tensor.indices[usable], tensor.values[usable], model.shape)
         factors[mode][fresh] = _fitted_rows(model, cells, mode)[fresh]
     return CPModel(model.weights, factors)
 
 
-def _fitted_rows(model: CPModel, cells: SparseTensor, mode: int) -> Floats:
+def _fitted_rows(model: CPModel, cells: TensorData, mode: int) -> Floats:
     """Each row is a convex problem of its own. It starts with its events shared as all events are."""
     factors = list(model.factors)
-    events = np.bincount(cells.indices[:, mode], cells.values, cells.shape[mode])
+    events = slice_totals(tensor := entries(cells), tensor.values)[mode]
     factors[mode] = np.repeat(events[:, None] / model.weights.sum(), model.rank, axis=1)
-    fitted = decompose(
-        cells,
-        model.rank,
-        method="mu",
-        init=CPModel(model.weights, factors),
-        fixed_modes=[n for n in range(cells.ndim) if n != mode],
-        seed=0,
-        max_iter=_MOST_ITERATIONS,
-        tol=_TOL,
-        device=host_device(),
-        progress=False,
-    ).model
-    return fitted.factors[mode] * (fitted.weights / model.weights)
+    return _refitted(cells, CPModel(model.weights, factors), mode, "mu", _MOST_ITERATIONS)
+
+
+def least_squares_aligned(
+    model: CPModel, data: TensorData, modes: Sequence[AlignedMode], folded: int | None
+) -> CPModel:
+    """On the labels of `modes`, which are the tensor's. New ones get rows of zeros or, in the mode that is `folded`, by least squares."""
+    rows = [mode.rows for mode in modes]
+    factors = [np.where(own[:, None] == UNSEEN, 0, f[own]) for f, own in zip(model.factors, rows, strict=True)]
+    if folded is not None and data.nnz:
+        others = [factor for mode, factor in enumerate(factors) if mode != folded]
+        if (alive := (model.weights != 0) & np.all([factor.any(axis=0) for factor in others], axis=0)).any():
+            start = CPModel(model.weights[alive], [factor[:, alive] for factor in factors])
+            start.factors[folded][:] = 1
+            fresh = rows[folded] == UNSEEN
+            factors[folded][np.ix_(fresh, alive)] = _refitted(data, start, folded, "als", 1)[fresh]
+    return CPModel(model.weights, factors)
+
+
+def _refitted(data: TensorData, start: CPModel, mode: int, method: str, iterations: int) -> Floats:
+    """One factor, for the weights and the other factors of `start`."""
+    with warnings.catch_warnings():  # They are about a whole fit, such as of the slices that aren't being fitted here.
+        warnings.simplefilter("ignore", UserWarning)
+        fitted = decompose(
+            data,
+            start.rank,
+            method=method,
+            init=start,
+            fixed_modes=[n for n in range(data.ndim) if n != mode],
+            seed=0,
+            max_iter=iterations,
+            tol=_TOL,
+            device=host_device(),
+            progress=False,
+        ).model
+    return fitted.factors[mode] * (fitted.weights / start.weights)

@@ -5,14 +5,16 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+from gpucp.analysis.cells import entries
 from gpucp.base import InputError
+from gpucp.fitting.inputs import checked_data
 from gpucp.io.archive import archive_kind
 from gpucp.io.events.options import Dialect
 from gpucp.io.events.recipe import Recipe, recipe_like
 from gpucp.io.files import read_tensor
 from gpucp.io.paths import as_path, format_suffix
 from gpucp.model import CPModel
-from gpucp.tensor import SparseTensor, as_tensor
+from gpucp.tensor import SparseTensor, TensorData
 
 TABLE_OPTIONS = ("where", *(field.name for field in fields(Dialect)))
 
@@ -34,10 +36,14 @@ def holds_events(data: Any, model: CPModel) -> bool:
     return is_table(data) or hasattr(data, "read")
 
 
-def given_tensor(data: Any, options: Mapping[str, Any]) -> SparseTensor:
+def given_data(data: Any, mask: Any, options: Mapping[str, Any]) -> TensorData:
     if given := _given(options):
         raise InputError(f"{next(iter(given))} is an option for tables of events, but this is a tensor.")
-    return read_tensor(data) if isinstance(data, str | os.PathLike) else as_tensor(data)
+    return checked_data(read_tensor(data) if isinstance(data, str | os.PathLike) else data, mask)
+
+
+def given_tensor(data: Any, options: Mapping[str, Any]) -> SparseTensor:
+    return entries(given_data(data, None, options))
 
 
 def recipe_and_dialect(model: CPModel, options: Mapping[str, Any]) -> tuple[Recipe, Dialect]:

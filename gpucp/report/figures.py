@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from gpucp.analysis.labelling import labelled_model
 from gpucp.analysis.printing import clipped
-from gpucp.analysis.ranks.rules import STABLE, Row
+from gpucp.analysis.ranks.rules import CONSISTENT, STABLE, Row
 from gpucp.base import InputError, whole_number
 from gpucp.model import CPModel
 from gpucp.report.panels import BARS, Panel
-from gpucp.report.view import Component, View, labelled_model
+from gpucp.report.view import Component, View
 
 BLUE, PALE_BLUE, ORANGE, PALE_ORANGE = "#2f6db5", "#cfe0f5", "#c8601a", "#f8dcc4"
 GREY, RULE = "#5c6673", "#c9ced6"
@@ -130,8 +131,12 @@ def _width(character: str) -> float:
 
 def plot_ranks(rows: Sequence[Row], best: int, loss: str) -> Figure:
     held_out, ranks = rows[0].held_out is not None, [row.rank for row in rows]
-    figure = StandaloneFigure(figsize=(3.7 * (2 + held_out), 3.3), layout="constrained")
-    panels = figure.subplots(1, 2 + held_out)
+    consistency = {row.rank: row.core_consistency for row in rows if row.core_consistency is not None}
+    count = 2 + (held_out or bool(consistency))
+    figure = StandaloneFigure(figsize=(3.7 * count, 3.3), layout="constrained")
+    panels = figure.subplots(1, count)
+    if consistency:
+        _draw_consistency(panels[0], consistency)
     if held_out:
         panels[0].errorbar(ranks, [row.held_out for row in rows], [row.held_out_error for row in rows], **_LINE)
         panels[0].set(title="Held-out likelihood", ylabel="gain over rank 1, per event")
@@ -141,6 +146,16 @@ def plot_ranks(rows: Sequence[Row], best: int, loss: str) -> Figure:
         _rank_axis(panel, ranks, best)
     panels[-1].legend(loc="lower left", fontsize="small")
     return figure
+
+
+def _draw_consistency(panel: Any, consistency: dict[int, float]) -> None:
+    """It can be millions below zero, which would flatten the part that matters."""
+    panel.plot(list(consistency), np.maximum(list(consistency.values()), 0), **_LINE)
+    if below := [rank for rank, value in consistency.items() if value < 0]:
+        marks = panel.plot(below, [0] * len(below), "v", color=BLUE, markersize=9, label="below 0")
+        panel.legend(handles=marks, loc="center right", fontsize="small")
+    panel.axhline(CONSISTENT, color=GREY, linestyle=":", linewidth=1)
+    panel.set(title="Core consistency", ylabel="100 at best", ylim=(-6, 104))
 
 
 def _draw_objective(panel: Any, rows: Sequence[Row], loss: str) -> None:

@@ -8,12 +8,13 @@ from functools import cache
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
+from gpucp.analysis.labelling import labelled_model
 from gpucp.analysis.printing import clipped, html_block
 from gpucp.io.messages import counted
 from gpucp.model import CPModel
 from gpucp.report.svg import outline
 from gpucp.report.text import percent, plain
-from gpucp.report.view import View, labelled_model
+from gpucp.report.view import View
 from gpucp.tensor import SparseTensor
 
 if TYPE_CHECKING:

@@ -5,40 +5,46 @@ import hashlib
 from collections.abc import Sequence
 from typing import Any
 
+from gpucp.analysis.cells import axes_of
+from gpucp.analysis.labelling import labelled_model
 from gpucp.base import InputError
+from gpucp.fitting.inputs import checked_data
 from gpucp.io.file_kinds import file_kind
 from gpucp.io.paths import PathLike, as_path, check_writable, writing
 from gpucp.model import CPModel
 from gpucp.report import overview
 from gpucp.report.html import render, template_text
+from gpucp.report.influence import influence_plots
 from gpucp.report.panels import BARS, Panel
 from gpucp.report.svg import convergence
-from gpucp.report.view import Component, View, labelled_model
-from gpucp.tensor import SparseTensor, as_tensor
+from gpucp.report.view import Component, View
+from gpucp.tensor import TensorData
 
 _SEARCH_BYTES = 4_000_000  # For all panels together. Every label of every component could take gigabytes.
 _BYTES_PER_ENTRY = 15
 
 
-def write_report(model: CPModel, path: PathLike, *, tensor: Any = None) -> None:
+def write_report(model: CPModel, path: PathLike, *, tensor: Any = None, mask: Any = None) -> None:
     """Write an HTML page with an overview, and each component with a panel per mode. It needs no other file.
 
-    `tensor` is the data, as anything that `as_tensor` takes. It adds the data's totals and how well the model fits,
-    and lends its labels to a model that has none. The file is written whole or not at all, and never over a
-    tensor, a model or a checkpoint.
+    `tensor` is the data, which with `mask` is as for `decompose`. It adds the data's totals, how well the model fits
+    and, for real values, each slice's residual and leverage. It lends its labels to a model that has none. The file is
+    written whole or not at all, and never over a tensor, a model or a checkpoint.
     """
     check_writable(path)
     if (target := as_path(path)).exists() and (kind := file_kind(target)) in ("tensor", "model", "checkpoint"):
         raise InputError(f"{target}: the page would overwrite a {kind}. Choose another name, or remove it first.")
-    data = None if tensor is None else as_tensor(tensor)
-    page = _page(View(labelled_model(model, data)), data)
+    if tensor is None and mask is not None:
+        raise InputError("mask marks the observed cells of the data, so give that too, as tensor= (--tensor).")
+    data = None if tensor is None else checked_data(tensor, mask)
+    page = _page(View(labelled_model(model, data and axes_of(data))), data)
     with writing(path) as file:
         file.write(page.encode())
 
 
-def _page(view: View, tensor: SparseTensor | None) -> str:
+def _page(view: View, data: TensorData | None) -> str:
     components = list(map(view.component, view.heaviest_first()))
-    summary = overview.source_summary(view.model, tensor)
+    summary = overview.source_summary(view.model, data)
     script = template_text("report.js")
     return render(
         "report.html",
@@ -46,11 +52,13 @@ def _page(view: View, tensor: SparseTensor | None) -> str:
         components=components,
         source=summary and overview.source_name(summary),
         account=summary and str(summary),
-        has_tensor=tensor is not None,
-        data_facts=overview.data_facts(view, tensor),
-        model_facts=overview.method_facts(view) + overview.fit_facts(view, tensor),
+        has_tensor=data is not None,
+        has_missing=bool(data and data.missing),
+        influence=influence_plots(view, data),
+        data_facts=overview.data_facts(view, data),
+        model_facts=overview.method_facts(view) + overview.fit_facts(view, data),
         curve=convergence(view.model.history),
-        whole=overview.whole_panels(view, tensor),
+        whole=overview.whole_panels(view, data),
         script_data=script_data(view, components),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

@@ -3,20 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 
-from gpucp.analysis.alignment import mode_names
-from gpucp.analysis.printing import clipped
-from gpucp.base import InputError
-from gpucp.base.labels import checked_mode_names
 from gpucp.model import CPModel
-from gpucp.model.matching import as_model
 from gpucp.report.axes import make_axis
 from gpucp.report.panels import Panel, Vector, make_panel
-from gpucp.report.text import amount, percent, plain
-from gpucp.tensor import SparseTensor
+from gpucp.report.text import amount, percent
 
 
 @dataclass(frozen=True)
@@ -96,44 +89,3 @@ def _normalised(column: Vector, shares: bool) -> Vector:
     own /= np.abs(own).max()
     own /= own.sum() if shares else np.sqrt(own @ own)
     return own
-
-
-def labelled_model(given: object, tensor: SparseTensor | None = None) -> CPModel:
-    """A copy of the model. Where it has no labels or names, it takes the tensor's."""
-    own = as_model("model", given)
-    if tensor is not None:
-        names = mode_names(own, tensor)
-        _check_match(own, tensor)
-        pairs = zip(own.labels, tensor.labels, strict=True)
-        own.labels = tuple(theirs if mine == range(len(mine)) else mine for mine, theirs in pairs)
-        own.mode_names = names
-    return own
-
-
-def _check_match(model: CPModel, tensor: SparseTensor) -> None:
-    unnamed = checked_mode_names(None, tensor.ndim)
-    for mode, (name, other_name) in enumerate(zip(model.mode_names, tensor.mode_names, strict=True)):
-        if name != other_name and name in tensor.mode_names:
-            fault = f"it is mode {tensor.mode_names.index(name)} of the tensor"
-        elif not (fault := _difference(model.labels[mode], tensor.labels[mode])):
-            continue
-        known = other_name if name == unnamed[mode] else name
-        raise InputError(
-            f"The model and the tensor don't match in mode {mode} ({_quoted(known)}): {fault}. Give the tensor that "
-            "the model was fitted to, or build one with like= (--like)."
-        )
-
-
-def _difference(labels: Sequence[Any], others: Sequence[Any]) -> str:
-    if len(labels) != len(others):
-        return f"its length is {len(labels):,} in the model and {len(others):,} in the tensor"
-    if isinstance(labels, range) or isinstance(others, range) or labels == others:
-        return ""
-    for index, (mine, theirs) in enumerate(zip(labels, others, strict=True)):
-        if mine != theirs and str(mine) != str(theirs):
-            return f"index {index} is {_quoted(mine)} in the model and {_quoted(theirs)} in the tensor"
-    return ""
-
-
-def _quoted(label: Any) -> str:
-    return f"'{clipped(plain(label), 60)}'"

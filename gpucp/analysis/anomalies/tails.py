@@ -1,9 +1,8 @@
 """The logarithm of Poisson's upper tail, also where the tail itself is too small for a float."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from gpucp.analysis.cells import Floats
 
 # From this many standard deviations on, so many terms of the continued fraction give full precision. Soon after,
 # SciPy's incomplete gamma function turns to a series that it cuts short for counts in the millions.

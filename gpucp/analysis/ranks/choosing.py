@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from gpucp.analysis.cells import entries
+from gpucp.analysis.consistency import core_consistency, cost
 from gpucp.analysis.ranks import rules
 from gpucp.analysis.ranks.result import RankChoice
 from gpucp.analysis.ranks.rules import Row
@@ -17,15 +19,18 @@ from gpucp.analysis.ranks.thinning import HeldOut, can_be_thinned, dispersion, t
 from gpucp.base import InputError, whole_number
 from gpucp.fitting import checks
 from gpucp.fitting.decompose import MAX_ITER, decompose
+from gpucp.fitting.inputs import checked_data, suited, warn_of_unobserved
 from gpucp.fitting.progress import Progress, watched
 from gpucp.fitting.result import Result
+from gpucp.fitting.settings import checked_method
 from gpucp.fitting.verdicts import DEGENERATE_WARNING
 from gpucp.losses import Loss, Poisson
 from gpucp.model import CPModel, Record
 from gpucp.solvers.base import Solver
-from gpucp.tensor import SparseData, SparseTensor, as_tensor
+from gpucp.tensor import TensorData
 
 STARTS, TOL = 3, 1e-5
+_LARGEST_CORE, _MOST_WORK = 2**24, 3e11  # Beyond these, core consistency could cost more than the fits.
 
 
 def choose_rank(
@@ -36,7 +41,9 @@ def choose_rank(
     starts: int = STARTS,
     method: str | Solver = "auto",
     loss: str | Loss | None = None,
+    mask: Any = None,
     nonnegative: bool | None = None,
+    constraints: Any = None,
     max_iter: int | None = MAX_ITER,
     tol: float | None = TOL,
     device: str = "auto",
@@ -48,32 +55,34 @@ def choose_rank(
 
     For counts under the Poisson loss, a fifth of the events is held out, and the rank that predicts them wins,
     unless the values prove not to be Poisson counts. Otherwise the fall of the objective decides, with the agreement
-    of the `starts` random starts. The other keywords are those of `decompose`; `tol` is looser here, since ranks
+    of the `starts` random starts; for least squares, each rank's `core_consistency` is shown too. The other keywords
+    are those of `decompose`, and missing cells are left out as they are there. `tol` is looser here, since ranks
     differ by much more than it.
 
     >>> blocks = np.kron(np.eye(3), np.full((4, 4), 20))
     >>> choose_rank(blocks, [2, 3, 4], seed=0).best
     3
     """
-    tensor, tried, starts = as_tensor(X), _checked_ranks(ranks), whole_number("starts", starts, 2)
+    data, tried, starts = checked_data(X, mask), _checked_ranks(ranks), whole_number("starts", starts, 2)
     seed = secrets.randbits(31) if seed is None else whole_number("seed", seed, 0)
     # Settled on the whole tensor, so that an error names the caller's values and comes before any fit.
-    data = SparseData(tensor)
-    solver, chosen, nonnegative = checks.choose_method(data, checks.checked_solver(method), loss, nonnegative)
-    checks.check_values(data, chosen, checks.checked_dtype(dtype))
+    chosen = checked_method(data, checks.checked_solver(method), loss, nonnegative, constraints, dtype)
     checks.check_size(data, tried[-1])
-    options = {"method": solver, "loss": chosen, "nonnegative": nonnegative, "max_iter": max_iter}
+    warn_of_unobserved(data)
+    options = {"method": chosen["solver"], "loss": chosen["loss"] if loss is None else loss}
+    options |= {"nonnegative": nonnegative, "constraints": constraints, "max_iter": max_iter}
     options |= {"tol": TOL if tol is None else tol, "device": device, "dtype": dtype, "threads": threads}
     generator, held = np.random.default_rng(seed), None
-    if chosen == Poisson() and can_be_thinned(tensor):
-        tensor, rest = thin(tensor, generator)
-        held = HeldOut(tensor, rest)
+    if chosen["loss"] == Poisson() and can_be_thinned(data):
+        data, rest = thin(data, generator)
+        held = HeldOut(data, rest)
+    stored = suited(data, chosen["solver"], chosen["loss"])
     total = count_fits(tried, starts)
     with Progress(watched() if progress is None else progress, "fits", total, 1).open() as bar:
-        fit = _Fitter(tensor, options, generator.integers(2**31, size=starts).tolist(), bar)
+        fit = _Fitter(stored, options, generator.integers(2**31, size=starts).tolist(), bar)
         trials = sweep(fit, tried, starts, generator)
         anchor = anchors(fit, trials)
-    return _choice(tensor, trials, held, anchor, seed)
+    return _choice(data, trials, held, anchor, seed)
 
 
 def _checked_ranks(ranks: object) -> list[int]:
@@ -87,7 +96,7 @@ def _checked_ranks(ranks: object) -> list[int]:
 
 @dataclass
 class _Fitter:
-    tensor: SparseTensor
+    data: TensorData
     options: dict[str, Any]
     seeds: list[int]
     bar: Progress
@@ -97,7 +106,8 @@ class _Fitter:
         self.bar.note(f"rank {rank}")
         with warnings.catch_warnings():  # Ranks that are too high often degenerate, and no model is kept.
             warnings.filterwarnings("ignore", DEGENERATE_WARNING)
-            result = decompose(self.tensor, rank, init=init, seed=self.seeds[start], progress=False, **self.options)
+            warnings.filterwarnings("ignore", "Nothing is observed")  # It has been said once.
+            result = decompose(self.data, rank, init=init, seed=self.seeds[start], progress=False, **self.options)
         if result.stop_reason == "interrupted":  # A curve with one unfinished fit in it would mislead.
             raise KeyboardInterrupt
         self.done += 1
@@ -106,15 +116,18 @@ class _Fitter:
 
 
 def _choice(
-    tensor: SparseTensor, trials: Mapping[int, Trial], held: HeldOut | None, anchor: dict[int, float], seed: int
+    data: TensorData, trials: Mapping[int, Trial], held: HeldOut | None, anchor: dict[int, float], seed: int
 ) -> RankChoice:
     rows = [Row(r, t.best.objective, None, None, t.stability, t.best.converged, t.seconds) for r, t in trials.items()]
+    rows = [replace(row, core_consistency=_consistency(data, trials[row.rank].best)) for row in rows]
     objectives = dict(sorted((anchor | {row.rank: row.objective for row in rows}).items()))
     if held:
         rows = _scored(rows, trials, held)
-        best, reason = rules.by_held_out(rows, objectives, lambda rank: dispersion(tensor, trials[rank].best.model))
+        best, reason = rules.by_held_out(
+            rows, objectives, lambda rank: dispersion(entries(data), trials[rank].best.model)
+        )
     else:
-        best, reason = rules.by_error_curve(rows, objectives, rules.noise_per_component(tensor))
+        best, reason = rules.by_error_curve(rows, objectives, rules.noise_per_component(data))
     fitted = trials[best].best
     return RankChoice(
         best=best,
@@ -127,7 +140,16 @@ def _choice(
         _estimated=fitted.estimated,
         _events=held.events if held else None,
         _unseen=held.unseen if held else None,
+        _missing=data.missing,
     )
+
+
+def _consistency(data: TensorData, fitted: Result) -> float | None:
+    """Any least-squares fit of a matrix has 100."""
+    size, work = cost(data, fitted.model.rank)
+    if fitted.loss != "gaussian" or data.ndim == 2 or size > _LARGEST_CORE or (work > _MOST_WORK and not data.is_dense):
+        return None
+    return core_consistency(data, fitted.model)
 
 
 def _scored(rows: list[Row], trials: Mapping[int, Trial], held: HeldOut) -> list[Row]:

@@ -1,11 +1,12 @@
 """What `choose_rank` gives back, and how it reads."""
 
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from gpucp.analysis import printing
-from gpucp.analysis.ranks.rules import Row
+from gpucp.analysis.ranks.rules import Row, consistency_text
 from gpucp.base import hooks
+from gpucp.io.messages import counted
 
 if TYPE_CHECKING:
     import polars as pl
@@ -26,17 +27,32 @@ class RankChoice:
     _estimated: bool
     _events: int | None  # Held out and scored.
     _unseen: int | None  # Held out, but in a slice with nothing left to fit.
+    _missing: int = 0
 
     @property
     def table(self) -> "pl.DataFrame":
-        """A row for each rank. `held_out` and `held_out_error` are null where no events were held out."""
+        """A row for each rank. `held_out` and `held_out_error` are null where no events were held out.
+
+        For least squares it also has `core_consistency`: null for a matrix, and where it would cost too much.
+        """
         import polars as pl  # It is slow to import.
 
-        nullable = {"held_out": pl.Float64, "held_out_error": pl.Float64}
-        return pl.DataFrame(list(map(asdict, self._rows)), schema_overrides=nullable)
+        records = self._records()
+        nullable = {
+            name: pl.Float64 for name in ("held_out", "held_out_error", "core_consistency") if name in records[0]
+        }
+        return pl.DataFrame(records, schema_overrides=nullable)
+
+    def _records(self) -> list[dict[str, Any]]:
+        dropped = () if self._loss == "gaussian" else ("core_consistency",)
+        return [{name: value for name, value in asdict(row).items() if name not in dropped} for row in self._rows]
+
+    @property
+    def _has_consistency(self) -> bool:
+        return any(row.core_consistency is not None for row in self._rows)
 
     def plot(self) -> "Figure":
-        """A Matplotlib figure of the held-out likelihood, the objective and the stability against the rank."""
+        """A Matplotlib figure of the held-out likelihood or core consistency, the objective and the stability by rank."""
         return cast("Figure", hooks.plot_ranks(self._rows, self.best, self._loss))
 
     def __repr__(self) -> str:
@@ -50,6 +66,9 @@ class RankChoice:
 
     def _opening(self) -> list[str]:
         lines = [f"Fitted by {self._method}, {self._loss} loss, {self._starts} random starts a rank, seed {self.seed}."]
+        if self._missing:
+            filled = " For core consistency the model fills them in, which flatters it." * self._has_consistency
+            lines.append(f"Missing, and left out: {counted(self._missing, 'cell')}.{filled}")
         if self._estimated:
             lines.append("Objectives are estimated from samples.")
         if self._events:
@@ -63,6 +82,7 @@ class RankChoice:
             "rank",
             "objective",
             *(["held out", "std. error"] if self._events else []),
+            *["core consistency"] * self._has_consistency,
             "stability",
             "seconds",
             "",
@@ -74,4 +94,5 @@ class RankChoice:
         objective = f"{row.objective:{',.0f' if whole else '#.5g'}}"
         held = [f"{row.held_out:.4f}", f"{row.held_out_error:.4f}"] if self._events else []
         arrow = "<- best" * (row.rank == self.best)
-        return [str(row.rank), objective, *held, f"{row.stability:.2f}", f"{row.seconds:.1f}", arrow]
+        consistency = [consistency_text(row.core_consistency)] * self._has_consistency
+        return [str(row.rank), objective, *held, *consistency, f"{row.stability:.2f}", f"{row.seconds:.1f}", arrow]

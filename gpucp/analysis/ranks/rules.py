@@ -8,10 +8,10 @@ from itertools import compress, pairwise
 import numpy as np
 
 from gpucp.model.scaling import Matrix
-from gpucp.tensor import SparseTensor
-from gpucp.tensor.statistics import empty_slices
+from gpucp.tensor import TensorData
 
 STABLE = 0.85  # The factor match score from which models are commonly called similar.
+CONSISTENT, INCONSISTENT = 90, 50  # Core consistency: the usual marks of a sound model, and of a doubtful one.
 _SHARP = 3  # How many times slower the objective must fall after an elbow than before it.
 _FAILED = 0.01  # The rise of the objective, against its whole fall, that a tolerance can't explain.
 _EXACT = 1e-8  # An objective this small beside rank one's is zero, as far as a fit with a tolerance can tell.
@@ -28,6 +28,7 @@ class Row:
     stability: float
     converged: bool
     seconds: float
+    core_consistency: float | None = None  # The default serves pickles from before it was kept.
 
 
 def by_held_out(
@@ -91,14 +92,13 @@ def _without_elbow(rows: Sequence[Row], objectives: Mapping[int, float], noise: 
     return rows[0].rank, "the objective shows no clear elbow, and starts agree at none of these ranks"
 
 
-def noise_per_component(tensor: SparseTensor) -> float:
+def noise_per_component(data: TensorData) -> float:
     """A little more than the share of the objective that a component removes by fitting noise alone.
 
     In least squares each of its parameters takes out about 2 nonzeros' worth of Gaussian noise in a matrix, 2.8 at
     order 3 and 3.2 at order 4: it is the best of many directions, not a given one.
     """
-    parameters = sum(size - empty_slices(tensor, mode) for mode, size in enumerate(tensor.shape))
-    return (tensor.ndim + 1) * parameters / tensor.nnz
+    return (data.ndim + 1) * sum(data.occupied_shape) / data.nnz
 
 
 def _last_useful(objectives: Mapping[int, float], noise: float) -> int:
@@ -147,7 +147,24 @@ def advice(rows: Sequence[Row], best: int, reason: str) -> str:
         sentences.append(f"To narrow it down, try more ranks between {low} and {ranks[at + 1]}.")
     if rows[at].stability < STABLE:
         sentences.append(f"Random starts disagree at this rank (stability {rows[at].stability:.2f}), so fit several.")
+    if (consistency := rows[at].core_consistency) is not None and consistency < INCONSISTENT:
+        sound = [row.rank for row in rows[:at] if (row.core_consistency or 0) >= CONSISTENT]
+        sentences.append(
+            f"Core consistency is low at this rank ({consistency_text(consistency)}), so read its components with care."
+            + (f" It is high at rank {sound[-1]}." if sound else "")
+        )
     if unfinished := [str(row.rank) for row in rows if not row.converged]:
         plural = "s" * (len(unfinished) > 1)
         sentences.append(f"The best fit didn't converge at rank{plural} {', '.join(unfinished)}.")
     return " ".join(sentences)
+
+
+def consistency_text(consistency: float | None) -> str:
+    """Below zero, only the order of magnitude says anything.
+
+    >>> [consistency_text(value) for value in (99.84, -12.3, -4567.8, -1e9, None)]
+    ['99.8', '-12.3', '-4,568', '-1e+09', '-']
+    """
+    if consistency is None:
+        return "-"
+    return format(consistency, ".1f" if consistency > -100 else ",.0f" if consistency > -1e6 else ".0e")

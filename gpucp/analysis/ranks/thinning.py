@@ -6,10 +6,13 @@ with the same pattern. No cell has to be masked, so any method can fit the one p
 
 import numpy as np
 
+from gpucp.analysis.cells import entries, with_values
+from gpucp.analysis.independence import independence_model
+from gpucp.analysis.model_sums import model_totals
 from gpucp.base import InputError
 from gpucp.model import CPModel
 from gpucp.model.scaling import Matrix
-from gpucp.tensor import SparseTensor
+from gpucp.tensor import SparseTensor, TensorData
 from gpucp.tensor.statistics import holds_counts
 
 HELD_OUT = 0.2
@@ -17,15 +20,18 @@ _WELL_FILLED = 5  # A cell with this mean is hardly ever zero, so the nonzeros a
 _FEWEST_CELLS = 200
 
 
-def can_be_thinned(tensor: SparseTensor) -> bool:
-    return holds_counts(tensor) and bool(tensor.values.max() <= 2**53)  # Beyond that every float is whole.
+def can_be_thinned(data: TensorData) -> bool:
+    return holds_counts(data.extremes) and bool(
+        data.extremes.values.max() <= 2**53
+    )  # Beyond that every float is whole.
 
 
-def thin(tensor: SparseTensor, generator: np.random.Generator) -> tuple[SparseTensor, SparseTensor]:
-    """The events to fit, and those held out."""
+def thin(data: TensorData, generator: np.random.Generator) -> tuple[TensorData, SparseTensor]:
+    """The events to fit, with the same cells missing, and those held out."""
+    tensor = entries(data)
     held = generator.binomial(tensor.values.astype(np.int64), HELD_OUT)
-    kept = tensor.values - held
-    return SparseTensor(tensor.indices, kept, tensor.shape), SparseTensor(tensor.indices, held, tensor.shape)
+    kept = with_values(data, tensor.indices, tensor.values - held, data.shape)
+    return kept, SparseTensor(tensor.indices, held, data.shape)
 
 
 def dispersion(tensor: SparseTensor, model: CPModel) -> float | None:
@@ -42,25 +48,25 @@ class HeldOut:
     A model is zero in a slice that had no event to fit, whatever its rank, so events there are left out for all.
     Elsewhere a single event in a cell where the model is zero would make its likelihood zero. So each model is mixed
     with the rank-one model, which is positive there, in the share that suits the held-out events best.
+
+    No event could have fallen in a missing cell, so probabilities are shares of a model's sum over the others.
     """
 
-    def __init__(self, training: SparseTensor, held: SparseTensor) -> None:
-        total = training.values.sum() or 1
-        plain = np.ones(held.nnz)
-        for size, fitted, column in zip(training.shape, training.indices.T, held.indices.T, strict=True):
-            plain *= np.bincount(fitted, training.values, size)[column] / total
+    def __init__(self, training: TensorData, held: SparseTensor) -> None:
+        self._training = training
+        plain = independence_model(training).predict(held.indices) / (training.total or 1)
         seen = plain > 0
         self._cells, self._counts, self._plain = held.indices[seen], held.values[seen], plain[seen]
         self.events, self.unseen = int(self._counts.sum()), int(held.values[~seen].sum())
         if not self.events:
             raise InputError(
-                f"The tensor has too few events ({training.values.sum() + self.unseen:,.0f}) to choose a rank: none "
+                f"The tensor has too few events ({training.total + self.unseen:,.0f}) to choose a rank: none "
                 "that was held out has labels that all occur among the rest. Use more data or coarser bins."
             )
 
     def gains(self, model: CPModel) -> Matrix:
         """For each cell, the log of an event's probability under `model` over that under the rank-one model."""
-        total = model.weights @ np.prod([factor.sum(axis=0) for factor in model.factors], axis=0)
+        total = model_totals(self._training, model, 0).sum()
         ratios = model.predict(self._cells) / total / self._plain
         share = self._best_share(ratios)
         gains: Matrix = np.log((1 - share) * ratios + share)
