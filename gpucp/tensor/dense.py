@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.base import real_array
+from gpucp.base import InputError, real_array
 from gpucp.base.interop import is_on_gpu
 from gpucp.tensor.data import TensorData
 from gpucp.tensor.sparse import SparseTensor
@@ -17,6 +17,10 @@ from gpucp.tensor.statistics import Entries, digest
 Slab = tuple[Any, ...]  # An index of an array: whole numbers for the first modes, then one slice.
 
 _SLAB_CELLS = 2**16
+
+
+class HoldsNaN(InputError):
+    """An array with NaN, which a caller may take for missing cells."""
 
 
 class DenseData(TensorData):
@@ -34,7 +38,11 @@ class DenseData(TensorData):
         with array.device if is_on_gpu(array) else nullcontext(), np.errstate(all="ignore"):
             for slab in slabs(self.shape, _SLAB_CELLS * (64 if is_on_gpu(array) else 1)):
                 self._add(slab, np.ascontiguousarray(real_array("A dense tensor", array[slab]), np.float64))
-        self.extremes = Entries.of({cell: value for _, cell, value in self._extremes.values()}, self.ndim)
+        cells = {cell: value for _, cell, value in self._extremes.values()}
+        try:
+            self.extremes = Entries.of(cells, self.ndim)
+        except InputError as error:
+            raise (HoldsNaN if any(map(math.isnan, cells.values())) else InputError)(*error.args) from None
 
     def occupied(self, mode: int) -> NDArray[np.bool_]:
         return self._occupied[mode]
