@@ -21,6 +21,7 @@ __device__ __forceinline__ double binomial_tail(double beta, double d) {
 
 // m − x + x log(x / m), from m − x and that logarithm.
 __device__ __forceinline__ double kullback_leibler(double x, double excess, double log_ratio) {
+  if (x == 0) return excess;
   return fabs(excess) < NEAR * x ? x * binomial_tail(0, excess / x) : excess + x * log_ratio;
 }
 
@@ -38,6 +39,7 @@ __device__ __forceinline__ Terms truncated_terms(double x, double m, double low)
 
 // `power` is m^(β − 1).
 __device__ __forceinline__ double beta_value(double p, double x, double m, double power) {
+  if (x == 0) return m == 0 ? 0 : power * m / p;
   if (fabs(x - m) * fmax(1.0, fabs(p)) < NEAR * m) return power * m * binomial_tail(p, (x - m) / m);
   if (fmin(fabs(p), fabs(p - 1)) < NEAR_POLE && m > FLOOR * x) {
     const bool lower = p < 0.5;
@@ -71,7 +73,7 @@ __device__ __forceinline__ Terms loss_terms(int loss, double p, double x, double
               (p * low - x) / (low * (1 + m)), (ratio * (1 / low + 2) - p) / squared(1 + m)};
     }
     case ODDS:
-      return {x * log1p(1 / m) + (x == 1 ? 0 : (1 - x) * log1p(m)), (1 - x - ratio) / (1 + m),
+      return {(x == 0 ? 0 : x * log1p(1 / m)) + (x == 1 ? 0 : (1 - x) * log1p(m)), (1 - x - ratio) / (1 + m),
               (ratio * (1 / low + 2) - (1 - x)) / squared(1 + m)};
     case LOGIT: {
       const double tail = exp(-fabs(m)), rare = tail / (1 + tail);

@@ -63,7 +63,8 @@ __device__ __forceinline__ void stage(const Row<double>& u, int first, double* s
   }
 }
 
-// Each chosen row is at its own row of `points`, which is padded like the pool. `out` starts as zeros.
+// Each chosen row is at its own row of `points`, which is padded like the pool. Without points, u is π.
+// `out` starts as zeros.
 extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     row_hessians(const int* coords, const unsigned* first_rows, long long count, int run, const unsigned* permutation,
                  int mode, int chosen, const long long* ends, const long long* stops, int rank, const real* values,
@@ -84,8 +85,9 @@ extern "C" __global__ void __launch_bounds__(BLOCK, MIN_BLOCKS)
     Cell cell;
     const real x = values[rows.locate(lesser(batch + group(), last - 1), row, cell)];
     const Row<real> others = other_rows(pool, cell);
-    const real m = sum_row(load_row(points, cell.index) * others);
-    const Row<double> u = scaled(guarded_ratio(x, m, limit) / sqrt(double(x)), others);
+    double root = 1;
+    if (points) root = guarded_ratio(x, sum_row(load_row(points, cell.index) * others), limit) / sqrt(double(x));
+    const Row<double> u = scaled(root, others);
     __syncthreads();  // The last batch is used up.
     stage(u, tile.top, down[group()]);
     stage(u, tile.left, across[group()]);

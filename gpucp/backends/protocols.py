@@ -84,6 +84,9 @@ class RowProblems(Protocol):
         A solver may only take their `diagonal` and pass them to `solve_rows`, as they may be in other processes.
         """
 
+    def grams(self, rows: Array) -> Array:
+        """The same for Σ π πᵀ."""
+
 
 class Device(Protocol):
     """Arrays, transfers and the work on factors of one shape and rank. It serves one Python thread at a time."""
@@ -198,6 +201,20 @@ class Sampling(Protocol):
         """A `Sampler`, as `sampling/sampler.py` defines it."""
 
 
+@runtime_checkable
+class ListedKernels(Protocol):
+    """For a list of cells that may hold zeros, where all other cells are missing. Σ runs over the list."""
+
+    def row_sums(self, factors: Factors, mode: int) -> Array:
+        """The matrix whose row k is Σ over i_n = k of π_n(i)."""
+
+    def row_grams(self, factors: Factors, mode: int) -> Callable[[Array], Array]:
+        """`RowProblems.grams`."""
+
+    def squares_polynomial(self, factors: Factors, direction: Array) -> Array:
+        """½ Σ (x − m)² at factors + τ direction, as its coefficients of τ⁰ to τ^(2 × order), in float64."""
+
+
 class SparseKernels(Kernels, Mttkrp, PoissonKernels, LossKernels, RowKernels, Sampling, Protocol):
     """Each of our devices has every capability for a sparse tensor."""
 
@@ -208,6 +225,7 @@ CAPABILITIES: dict[type, str] = {
     LossKernels: "a loss's gradient and curvature",
     RowKernels: "row systems",
     Sampling: "sampling",
+    ListedKernels: "observed cells",
 }
 
 

@@ -9,26 +9,24 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from gpucp.backends.devices import checked_device, host_device, open_data
 from gpucp.backends.distributed.placement import own_threads
+from gpucp.backends.observed import for_observed_cells
 from gpucp.base import InputError, real_number, traced, whole_number
 from gpucp.fitting import checks
 from gpucp.fitting.checks import check_reach, check_zeros
 from gpucp.fitting.given import checked_fixed_modes, checked_init, checked_model
-from gpucp.fitting.inputs import checked_data
+from gpucp.fitting.inputs import checked_data, suited, warn_of_unobserved
 from gpucp.fitting.job import Job
 from gpucp.fitting.loop import Callback
 from gpucp.fitting.progress import watched
 from gpucp.fitting.result import Result
 from gpucp.fitting.settings import Settings, checked_method
 from gpucp.fitting.spreading import checked_spread
-from gpucp.fitting.storage import stored_for
 from gpucp.io.paths import PathLike, as_path, check_writable
 from gpucp.losses import Loss, as_loss
 from gpucp.model import CPModel
 from gpucp.objectives import exact_objective
 from gpucp.parallel import Processes, joined
 from gpucp.solvers.base import Solver
-from gpucp.tensor import SparseData, as_tensor
-from gpucp.tensor.dense import as_dense
 
 MAX_ITER, TOL = 1000, 1e-7
 
@@ -70,6 +68,9 @@ def decompose(
             an `init` model "mu" or "als"; for other losses it is "gcp-lbfgs".
         loss: A name such as "poisson", "gaussian" or "beta:0.5", or an object from `gpucp.losses`. None takes the
             method's own; for a method with several, Poisson if all values are counts and Gaussian if not.
+        mask: True where a cell is observed, as an array that broadcasts to the shape of `X`, or as a sparse one. NaN in
+            a dense array, a masked array's masked cells, and the unlisted cells of a tensor with `unlisted="missing"`
+            are missing too. The objective sums over the observed cells alone.
         nonnegative: Whether factors must be nonnegative. None follows the loss.
         init: "random", or a `CPModel` to start from. It is never changed.
         starts: How many starts to try; the best is returned. All but an `init` model are random.
@@ -105,8 +106,8 @@ def decompose(
             check_writable(checkpoint)
         data = checked_data(X, mask, rank, processes if spread == "nonzeros" else Processes())
         chosen = checked_method(data, named, loss, nonnegative, constraints, dtype)
-        data = stored_for(data, chosen["solver"], chosen["loss"])
         checks.check_size(data, rank)
+        data = suited(data, chosen["solver"], chosen["loss"])
         settings = Settings(
             rank=rank,
             **chosen,
@@ -121,6 +122,8 @@ def decompose(
             raise InputError(f"callback must be a function, not {callback!r}.")
         if checkpoint_every is not None and checkpoint is None:
             raise InputError("checkpoint_every needs a checkpoint to write to.")
+        if processes.number == 0:
+            warn_of_unobserved(data)
         return Job(
             data=data,
             settings=settings,
@@ -135,25 +138,27 @@ def decompose(
         ).run()
 
 
-def objective(X: Any, model: CPModel, loss: str | Loss | None = None) -> float:
+def objective(X: Any, model: CPModel, loss: str | Loss | None = None, *, mask: Any = None) -> float:
     """The figure that `Result.objective` reports, for any model. None takes the model's own loss.
 
     For "poisson" it is Σ m − Σ x log m + Σ x (log x − 1), infinite if the model is zero at a nonzero. For
     "gaussian" it is ½‖X − M‖². Both run over every cell, at the cost of the nonzeros alone. For another loss it is the
-    sum of that loss's `value`.
+    sum of that loss's `value`. Missing cells are left out, and are given as for `decompose`.
 
     >>> objective([[1, 0], [0, 1]], CPModel([1], [[[1], [0]], [[1], [0]]]), "gaussian")
     0.5
     """
-    data, precision = as_dense(X) or SparseData(as_tensor(X)), np.dtype(np.float64)
+    data, precision = checked_data(X, mask), np.dtype(np.float64)
     if loss is None and (loss := getattr(model, "loss", None)) is None:
         raise InputError("The model has no loss of its own. Pass one, such as 'poisson' or 'gaussian'.")
     chosen = as_loss(loss).simplest()
     checks.check_values(data, chosen, precision)
     check_zeros(data, chosen)
-    if not data.is_dense:
+    if not (data := suited(data, None, chosen)).is_dense:
         check_reach(data, chosen)
     model = checked_model("The model", model, data, nonnegative=chosen.nonnegative)
     # One pass doesn't pay for sending the tensor to a GPU, and this way it can't run out of memory there.
-    kernels = open_data(data, model.rank, host_device(), precision, None)
+    kernels = for_observed_cells(
+        data, open_data(data.stored, model.rank, host_device(), precision, None), model.rank, None
+    )
     return exact_objective(data, kernels, chosen).exact_value(model.weights, model.factors)

@@ -13,6 +13,7 @@ from gpucp.backends.devices import host_device, with_kernels
 from gpucp.backends.distributed.kernels import DistributedKernels
 from gpucp.backends.distributed.placement import sends_directly
 from gpucp.backends.distributed.splitting import SplitData
+from gpucp.backends.observed import for_observed_cells
 from gpucp.backends.protocols import Kernels, SparseKernels
 from gpucp.base import InputError, OutOfMemory, warn
 from gpucp.fitting.checkpoint.file import Checkpoint
@@ -36,6 +37,7 @@ from gpucp.solvers.base import Problem, Solver
 from gpucp.solvers.search.rounds import Search
 from gpucp.solvers.steps.epochs import Stochastic
 from gpucp.tensor import TensorData
+from gpucp.tensor.observed import MaskedData
 
 
 @dataclass(kw_only=True)
@@ -75,7 +77,7 @@ class Job:
         ):
             bar.note("preparing the tensor and the kernels")
             fit = partial(self._fit, bar, checkpoint)
-            result = with_kernels(fit, self.data, settings.rank, estimate.device, settings.dtype, self.threads)
+            result = with_kernels(fit, self.data.stored, settings.rank, estimate.device, settings.dtype, self.threads)
         if self.processes.number == 0:
             warn_of(result)
         return result
@@ -128,6 +130,7 @@ class Job:
 
     def _fit(self, bar: Progress, checkpoint: Checkpoint | None, kernels: Kernels) -> Result:
         settings, processes = self.settings, self.processes
+        kernels = for_observed_cells(self.data, kernels, settings.rank, self.threads)
         if isinstance(self.data, SplitData):
             kernels = DistributedKernels(
                 self.data, cast(SparseKernels, kernels), sends_directly(kernels.device, processes)
@@ -183,6 +186,7 @@ class Job:
             restarts=tuple(best.restarts),
             degenerate=best.stop_reason == "degenerate" or is_degenerate(loop.problem, best, best.stop_reason, model),
             ridge=best.ridge,
+            missing=self.data.missing,
             fit=_fit(loop.problem.objective, best),
             iterations=best.history[-1].iteration,
             seconds=loop.elapsed(),
@@ -194,7 +198,8 @@ class Job:
 
 
 def _fit(objective: Objective, run: Run) -> float | None:
-    if not objective.loss.models_mean:
+    data = objective.data
+    if not objective.loss.models_mean or (isinstance(data, MaskedData) and data.holes.shape != data.shape):
         return None
     error = run.objective
     if objective.loss != Gaussian() or run.estimated:

@@ -1,5 +1,6 @@
 """What a fit gives back, and what it shows its callback."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -64,7 +65,7 @@ class Result:
     device: str
     seed: int
     objective: float
-    fit: float | None  # 1 − ‖X − M‖ / ‖X‖, or None under a loss whose M isn't the data's mean.
+    fit: float | None  # 1 − ‖X − M‖ / ‖X‖, over the observed cells, or None where M isn't the data's mean.
     iterations: int
     seconds: float
     stop_reason: str
@@ -74,6 +75,7 @@ class Result:
     restarts: tuple[int, ...] = ()  # The iterations at which the best start began again from a random model.
     degenerate: bool = False  # Whether components grow without bound while they cancel.
     ridge: float = 0.0  # What `auto` added so that they don't.
+    missing: int = 0  # The cells that were left out.
 
     @property
     def converged(self) -> bool:
@@ -86,8 +88,10 @@ class Result:
         fit = f"  fit        {self.fit:.4f}\n" if self.loss == "gaussian" else ""
         ridge = f"  ridge      {self.ridge:.3g}, added since the fit was degenerate without it\n" if self.ridge else ""
         degenerate = "\n  warning    degenerate: large components cancel each other" if self.degenerate else ""
+        observed = (cells := math.prod(self.model.shape)) - self.missing
+        missing = f"  missing    {self.missing:,} cells; {observed:,} are observed ({100 * observed / cells:.3g}%)\n"
         return (
-            f"Rank-{self.model.rank} model of a {shape_text(self.model.shape)} tensor\n"
+            f"Rank-{self.model.rank} model of a {shape_text(self.model.shape)} tensor\n{missing * bool(self.missing)}"
             f"  method     {self.method}, {self.loss} loss, on {self.device}, seed {self.seed}\n"
             f"  objective  {self.objective:.10g}{estimate}{best_of}\n{fit}{ridge}"
             f"  time       {self.seconds:.3g} s, {self.iterations} iteration{'s' * (self.iterations != 1)}{restarts}\n"

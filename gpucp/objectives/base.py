@@ -100,7 +100,7 @@ class Objective(ABC):
 
     def best_scaled(self, weights: Array) -> Array:
         """The best multiple of a model in standard form, where that has a closed form."""
-        return weights * (self.data.total / weights.sum()) if self.loss.counts else weights
+        return weights * (self.data.total / weights.sum()) if self.loss.counts and not self.data.missing else weights
 
     def occupied(self, mode: int) -> Array:
         """That of the data, as a column on the device."""
@@ -113,6 +113,10 @@ class Objective(ABC):
     def sampled_gradient(self, nonzeros: int, zeros: int | None, sampling: str | None) -> Gradient:
         """How to estimate the gradient from so many draws. What is None is left to it."""
         loss, nnz, cells = self.loss, self.data.nnz, self.data.cells
+        if self.data.unlisted == "missing":
+            return Gradient(
+                loss, make_strata(nonzeros + (zeros or 0), cells - self.data.missing, 0, cells, LEAVE_OUT), False
+            )
         if sampling == "uniform" or self.data.is_dense:
             return Gradient(loss, make_strata(0, 0, nonzeros + (zeros or nonzeros), cells, LOOK_UP), False)
         if loss.counts and zeros is None and sampling != "stratified":

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,8 @@ _MILD = 100  # Up to this Σ ‖component‖² / ‖X‖², cancellation among t
 
 
 class GaussianObjective(Objective):
-    needs = (Mttkrp,)
+    needs: ClassVar[tuple[type, ...]] = (Mttkrp,)
+    shares_grams = True  # Whether all rows of a factor have the same G in their normal equations.
 
     @cached_property
     def noise(self) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import cast
+from typing import ClassVar, cast
 
 from gpucp.backends.protocols import (
     Array,
@@ -19,7 +19,7 @@ from gpucp.objectives.base import Curvature, Objective
 
 
 class PoissonObjective(Objective):
-    needs = (PoissonKernels,)
+    needs: ClassVar[tuple[type, ...]] = (PoissonKernels,)
 
     @cached_property
     def noise(self) -> float:

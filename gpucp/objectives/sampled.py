@@ -47,5 +47,7 @@ class SampledObjective(Objective):
     def _sample(self) -> Sample:
         samples, nnz, cells = self._samples, self.data.nnz, self.data.cells
         zeros = 0 if self.loss.ignores_zeros or nnz == cells else samples
+        if self.data.unlisted == "missing":
+            nnz, zeros = cells - self.data.missing, 0
         strata = (0, 0, samples, cells, LOOK_UP) if self.data.is_dense else (samples, nnz, zeros, cells, LEAVE_OUT)
         return self.sampler.draw(make_strata(*strata), random_key(self._key, 0))

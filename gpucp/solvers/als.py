@@ -1,17 +1,20 @@
 """CP-ALS, and its nonnegative form by hierarchical ALS (Cichocki and Phan, 2009)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from gpucp.backends.protocols import Array, gram_of, product
+from gpucp.backends.protocols import Array, gram_of, product, unstack
 from gpucp.base import real_number
 from gpucp.constraints import Ridge
 from gpucp.losses import Gaussian
+from gpucp.objectives.observed import GRAM_ENTRIES
 from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.steps.normal_equations import HALS_BLOCK, improve_nonnegative, normal_solver
+from gpucp.solvers.steps.points import balanced, normalised
+from gpucp.solvers.steps.row_equations import solve_each_row
 
 _RowSolver = Callable[[Array, Array], Array]  # From rows of the MTTKRP and of the present factor to those of the next.
 
@@ -55,6 +58,10 @@ class ALS(LeastSquaresSolver):
     scale_free = True
 
     def footprint(self, fit: Sizes) -> Footprint:
+        if fit.data.missing:
+            squares = min(max(GRAM_ENTRIES / fit.rank**2, 1), max(fit.data.shape)) + fit.grams
+            on_cpu, on_gpu = fit.on_cpu(6, 2, 0.7), fit.on_gpu(own=4, own_mode=2)
+            return Footprint(on_cpu, on_gpu, squares, sweeps=3 + fit.rank / 4, operations=250, by_rows=True)
         if fit.nonnegative:  # A block of columns takes two arrays.
             columns = max(fit.data.shape) * min(2 * fit.rank, 2 * HALS_BLOCK) * fit.dtype.itemsize
             held, operations = fit.on_gpu(own_mode=5.4, earlier=1.9) + columns, 410
@@ -70,6 +77,8 @@ class ALS(LeastSquaresSolver):
 
     def step(self, problem: Problem, state: ALSState) -> ALSState:
         problem = self.posed(problem)
+        if not problem.gaussian.shares_grams:
+            return _step_by_rows(problem, state)
         xp, weights, factors, grams = problem.xp, state.weights, list(state.factors), list(state.grams)
         for mode, others, rhs in problem.gaussian.normal_equations(factors, grams, problem.free_modes):
             solve = (_ridge_solver if problem.constraints.ridge else _solver)(problem, mode, others, weights)
@@ -86,6 +95,16 @@ class ALS(LeastSquaresSolver):
         )
         penalty = problem.penalty(weights)
         return ALSState(weights=weights, factors=factors, objective=objective, penalty=penalty, grams=grams)
+
+
+def _step_by_rows(problem: Problem, state: State) -> ALSState:
+    """Where each row has normal equations of its own. The factors share the weights, as the ridge is defined."""
+    factors = unstack(balanced(problem, state), problem.shape)
+    for mode, grams, rhs in problem.gaussian.normal_equations(factors, (), problem.free_modes):
+        factors[mode] = solve_each_row(problem, mode, grams, rhs, factors[mode])
+    ones = problem.xp.ones(problem.rank, problem.dtype)
+    unit = normalised(problem, State(weights=ones, factors=factors, objective=problem.objective.value(ones, factors)))
+    return ALSState(**vars(replace(unit, penalty=problem.penalty(unit.weights))), grams=[])
 
 
 def _unit_gram(problem: Problem, factor: Array, gram: Array, norms: Array) -> Array:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,7 @@ class TensorData(ABC):
         """Of `axes` it takes the shape, labels and recipe."""
         self.shape, self.ndim, self.cells = axes.shape, axes.ndim, math.prod(axes.shape)
         self.labels, self.mode_names, self.recipe = axes.labels, axes.mode_names, axes._recipe
+        self.unlisted = axes.unlisted  # With "missing", the observed cells are those that `local` lists.
 
     @abstractmethod
     def occupied(self, mode: int) -> NDArray[np.bool_]:
@@ -38,11 +40,28 @@ class TensorData(ABC):
 
     @abstractmethod
     def first_zero(self) -> tuple[int, ...] | None:
-        """In row-major order."""
+        """Of the observed cells, in row-major order."""
 
     @abstractmethod
     def digest(self) -> int:
         """That of `statistics.digest`, over all nonzeros."""
+
+    def observed_in(self, mode: int) -> NDArray[Any]:
+        """For each index of `mode`, the number of observed cells in its slice."""
+        return np.full(self.shape[mode], float(self.cells // self.shape[mode]))
+
+    def observed_entries(self) -> SparseTensor:
+        """Of data with missing cells: a tensor that lists the others."""
+        raise NotImplementedError
+
+    @property
+    def observed_zeros(self) -> int:
+        return self.cells - self.missing - self.nnz
+
+    @property
+    def stored(self) -> "TensorData":
+        """What its main kernels are opened on."""
+        return self
 
     @cached_property
     def occupied_shape(self) -> tuple[int, ...]:
@@ -51,7 +70,8 @@ class TensorData(ABC):
     @cached_property
     def fingerprint(self) -> str:
         """It tells one tensor from another, however each is stored. Labels don't count."""
-        return f"{shape_text(self.shape)} with {self.nnz:,} nonzeros (digest {self.digest() % 2**64:016x})"
+        missing = f" and {self.missing:,} missing cells" if self.missing else ""
+        return f"{shape_text(self.shape)} with {self.nnz:,} nonzeros{missing} (digest {self.digest() % 2**64:016x})"
 
 
 class SparseData(TensorData):

@@ -82,6 +82,8 @@ def check_every_kernel(build, array, rank, dtype):
         problems, at = kernels.row_problems(on_device, mode), list(map(kernels.upload, (rows, 2 * factors[mode][rows])))
         agrees(problems.hessians(*at), block[rows].swapaxes(1, 2) @ block[rows] / 4, "float64")
         log_ratios, phi = problems.evaluate(*at)
+        others = (block * (model[nonzero] / np.sqrt(array[nonzero]))[:, None])[rows]
+        agrees(problems.grams(at[0]), others.swapaxes(1, 2) @ others, "float64")
         agrees(phi, phis[mode][rows] / 2, "float64")
         expected = np.moveaxis(logs, mode, 0).reshape(len(block), -1).sum(axis=1)[rows]
         np.testing.assert_allclose(

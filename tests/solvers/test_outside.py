@@ -8,7 +8,7 @@ import pytest
 import gpucp
 from gpucp.backends import devices
 from gpucp.backends.devices import open_data
-from gpucp.backends.protocols import CAPABILITIES, LossKernels, Sampling, Wrapper
+from gpucp.backends.protocols import CAPABILITIES, ListedKernels, LossKernels, Sampling, Wrapper
 from gpucp.backends.reference.kernels import NumpyKernels
 from gpucp.solvers.base import Solver
 from gpucp.solvers.footprint import Footprint
@@ -137,4 +137,4 @@ def test_a_dense_array_has_no_kernel_that_would_see_only_some_of_its_cells(devic
     assert [own for own in CAPABILITIES if isinstance(kernels, own)] == [Sampling]
     assert not hasattr(kernels, "mttkrp_sweep") and data.local is None
     sparse = open_data(SparseData(gpucp.as_tensor(X)), 3, device, np.dtype(float), 1)
-    assert all(isinstance(sparse, own) for own in CAPABILITIES)
+    assert all(isinstance(sparse, own) for own in CAPABILITIES if own is not ListedKernels)

@@ -32,6 +32,8 @@ def _binomial_tail(beta: float, d: float) -> float:
 @_inlined
 def _kullback_leibler(x: float, excess: float, log_ratio: float) -> float:
     """m − x + x log(x / m), from m − x and that logarithm."""
+    if x == 0:
+        return excess
     return float(x * _binomial_tail(0.0, excess / x) if abs(excess) < NEAR * x else excess + x * log_ratio)
 
 
@@ -53,6 +55,8 @@ def _truncated(x: float, m: float, low: float) -> tuple[float, float, float]:
 @_inlined
 def _beta_value(p: float, x: float, m: float, power: float) -> float:
     """`power` is m^(β − 1)."""
+    if x == 0:
+        return power * m / p if m else 0.0
     if abs(x - m) * max(1.0, abs(p)) < NEAR * m:
         return float(power * m * _binomial_tail(p, (x - m) / m))
     if abs(p) < NEAR_POLE and m > FLOOR * x:
@@ -89,7 +93,7 @@ def _terms(code: int, p: float, x: float, m: float) -> tuple[float, float, float
         value = successes + _kullback_leibler(p, -excess, -math.log(share))
         return value, (p * low - x) / (low * (1 + m)), (ratio * (1 / low + 2) - p) / (1 + m) ** 2
     if code == _ODDS:
-        value = x * math.log1p(1 / m) + (0.0 if x == 1 else (1 - x) * math.log1p(m))
+        value = (x * math.log1p(1 / m) if x else 0.0) + (0.0 if x == 1 else (1 - x) * math.log1p(m))
         return value, (1 - x - ratio) / (1 + m), (ratio * (1 / low + 2) - (1 - x)) / (1 + m) ** 2
     if code == _LOGIT:
         small = math.exp(-abs(m))

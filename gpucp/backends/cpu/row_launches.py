@@ -50,6 +50,9 @@ class CpuRowProblems:
         rank = self._work.rank
         return self._sum(self._work.code.hessians, rows, points, rank * rank).reshape(len(rows), rank, rank)
 
+    def grams(self, rows: Array) -> Array:
+        return self.hessians(rows, np.empty((len(rows), 0)))
+
     def _sum(self, kernel: Callable[..., Any], rows: Array, points: Array, size: int) -> Array:
         order, stops = self._order, self._order.bounds[1:][rows]
         ends, points = np.cumsum(stops - order.bounds[rows]), np.require(points, np.float64, ["C", "W"])

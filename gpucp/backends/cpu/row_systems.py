@@ -53,7 +53,8 @@ def _stage(rows: RowList, row: int, place: int, count: int, scratch: Array) -> P
         point[column] = rows.points[row, column]
     x, in_order = shift(pointer(rows.values), nonzero), pointer(IN_ORDER)
     multiply_rows(width, pointer(rows.pool), shift(pointer(rows.others), nonzero * order), order, count, others)
-    divide_by_dots(width, point, others, in_order, x, shift(in_order, count), 1, rows.limit, ratios)
+    if rows.points.shape[1]:
+        divide_by_dots(width, point, others, in_order, x, shift(in_order, count), 1, rows.limit, ratios)
     return x
 
 
@@ -92,8 +93,9 @@ def _add_outer_products(vectors: Pointer, count: int, width: int, sums: Pointer)
 
 
 def hessian_pass(first: int, last: int, rows: RowList, scratch: Array, carry: Array, out: Array) -> None:
-    """As `row_loss_pass`, for Σ u uᵀ with u = (√x / m) π."""
-    saved, rank, width = flush_denormals(), rows.points.shape[1], scratch.shape[1]
+    """As `row_loss_pass`, for Σ u uᵀ with u = (√x / m) π. Where the points have no columns, u is π."""
+    saved, rank, width = flush_denormals(), int(math.sqrt(out.shape[1]) + 0.5), scratch.shape[1]
+    weighted = int(rows.points.shape[1] > 0)
     vectors, roots, _, _, sums = _blocks(scratch)
     for row in range(len(out)):
         begin, end = rows.ends[row - 1] if row else 0, min(rows.ends[row], last)
@@ -104,9 +106,9 @@ def hessian_pass(first: int, last: int, rows: RowList, scratch: Array, carry: Ar
         for place in range(max(begin, first), end, BATCH):
             count = min(BATCH, end - place)
             x = _stage(rows, row, place, count, scratch)
-            for j in range(count):
+            for j in range(weighted * count):
                 roots[j] /= math.sqrt(x[j])
-            for j in range(count):
+            for j in range(weighted * count):
                 for at in range(j * width, (j + 1) * width, lanes(sums)):
                     store(vectors, at, splat(sums, roots[j], 1) * load(vectors, at, 1))
             _add_outer_products(vectors, count, width, sums)

@@ -41,6 +41,9 @@ class CudaRowProblems:
             work.program.launch("row_hessians", grid, **part.arguments, **order, **self._at(points), out=hessians)
         return hessians
 
+    def grams(self, rows: Array) -> Array:
+        return self.hessians(rows, None)
+
     def _share_out(self, rows: Array) -> Pass | None:
         """None if the rows have no nonzeros. Their number is the one scalar that comes to the host."""
         stops = self._bounds[1:][rows]
@@ -50,9 +53,10 @@ class CudaRowProblems:
         return self._work.share_out(self._work.copy.coords, count, chosen=len(rows), ends=ends, stops=stops)
 
     def _at(self, points: Array) -> dict[str, Any]:
-        work = self._work
-        padded = work.cupy.zeros((len(points), work.variant.width), work.precision)
-        padded[:, : work.rank] = points
+        work, padded = self._work, None
+        if points is not None:
+            padded = work.cupy.zeros((len(points), work.variant.width), work.precision)
+            padded[:, : work.rank] = points
         return {"values": work.values, "pool": work.pool, "points": padded, "limit": work.limit}
 
 

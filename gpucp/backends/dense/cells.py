@@ -195,4 +195,5 @@ def _pairs(first: Array, second: Array) -> Array:
 def visits_cells(tensor: TensorData | SparseTensor, loss: Loss) -> bool:
     """Whether the loss has no closed form, or no kernel, for some of this tensor's cells."""
     closed = loss.ignores_zeros or loss.simplest().name in ("gaussian", "poisson")
-    return isinstance(loss, Custom) or not (closed or tensor.nnz == math.prod(tensor.shape))
+    unseen = isinstance(loss, Custom) or not (closed or tensor.nnz == math.prod(tensor.shape))
+    return unseen and tensor.unlisted == "zero"

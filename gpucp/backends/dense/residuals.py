@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucp.backends.cell_losses import summed_loss
 from gpucp.backends.dense.cells import Cells, visits_cells
 from gpucp.backends.protocols import Array, Device, Factors, Scalar, product
 from gpucp.losses import Loss
@@ -38,11 +39,12 @@ class Residuals:
         self._kernels, self._tensor, self._loss, self._repeated = kernels, tensor, loss, repeated
         cells = math.prod(tensor.shape)
         most = min(_CELLS_PER_NONZERO * tensor.nnz + _FEW_CELLS, _MOST_CELLS) if repeated else _MOST_CELLS
-        tiled = visits_cells(tensor, loss) or (cells <= most and not loss.ignores_zeros)
+        sees_zeros = tensor.unlisted == "zero" and not loss.ignores_zeros
+        tiled = visits_cells(tensor, loss) or (cells <= most and sees_zeros)
         # A GPU's usual tiles could take more memory than all the rest of the fit.
         self._tile_cells = min(kernels.tile_cells, max(_SMALL_TILE, tensor.nnz // 32))
         self._cells = Cells(kernels, tensor, loss, with_values=True, tile_cells=self._tile_cells) if tiled else None
-        self._has_zeros = tensor.nnz < cells and not loss.ignores_zeros
+        self._has_zeros = tensor.nnz < cells and sees_zeros
 
     @np.errstate(all="ignore")
     def objective(self, factors: Factors) -> Scalar:
@@ -52,7 +54,7 @@ class Residuals:
         total, as_zeros = 0.0, 0.0
         for columns, x in self._kept if self._repeated else self._chunks(factors[0].shape[1]):
             m = product([factor[column] for factor, column in zip(factors, columns, strict=True)]).sum(axis=1)
-            total = total + self._loss.value(x, m).sum()
+            total = total + summed_loss(self._kernels.xp, self._loss, x, m)
             as_zeros = as_zeros + self._loss.value(0.0, m).sum() if self._has_zeros else 0.0
         if not self._has_zeros:
             return total

@@ -1,7 +1,8 @@
 """The kernel protocol for the whole tensor, from each process's kernels for its slab."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from gpucp.backends.distributed.subproblems import (
     SplitUpdates,
     SummedRowProblems,
     SummedUpdates,
+    own_grams,
+    summed_grams,
 )
 from gpucp.backends.protocols import Array, Factors, RowProblems, Scalar, SparseKernels, Updates, Wrapper
 from gpucp.losses import Loss
@@ -25,7 +28,8 @@ class DistributedKernels(Wrapper):
 
     def __init__(self, tensor: SplitData, local: SparseKernels, direct: bool = False) -> None:
         super().__init__(local)
-        self._tensor, self._local, self._direct, self._slabs = tensor, local, direct, Slabs(tensor, local, direct)
+        self._tensor, self._direct, self._slabs = tensor, direct, Slabs(tensor, local, direct)
+        self._local: Any = local  # With missing cells it is `Listed`.
 
     def at_rank(self, rank: int) -> "DistributedKernels":
         return DistributedKernels(self._tensor, self._local.at_rank(rank), self._direct)
@@ -71,10 +75,21 @@ class DistributedKernels(Wrapper):
         kind = SplitRowProblems if mode == self._tensor.mode else SummedRowProblems
         return kind(self._slabs, self._local.row_problems(self._slabs.own(factors), mode))
 
+    def row_sums(self, factors: Factors, mode: int) -> Array:
+        return self._slabs.whole(mode, self._local.row_sums(self._slabs.own(factors), mode))
+
+    def row_grams(self, factors: Factors, mode: int) -> Callable[[Array], Array]:
+        local = self._local.row_grams(self._slabs.own(factors), mode)
+        return partial(own_grams if mode == self._tensor.mode else summed_grams, self._slabs, local)
+
+    def squares_polynomial(self, factors: Factors, direction: Array) -> Array:
+        slabs = self._slabs
+        return slabs.summed(self._local.squares_polynomial(slabs.own(factors), slabs.own_stacked(direction)))
+
     def solve_rows(self, hessians: Array, rhs: Array, free: Array, damping: Array) -> tuple[Array, Array]:
         if isinstance(hessians, OwnHessians):
             return hessians.solve(self._local, rhs, free, damping)
-        return self._local.solve_rows(hessians, rhs, free, damping)
+        return cast(tuple[Array, Array], self._local.solve_rows(hessians, rhs, free, damping))
 
     def cells(self, loss: Loss) -> "SplitCells":
         return SplitCells(self._slabs, self._local.cells(loss))

@@ -53,7 +53,7 @@ class SplitSampler(Sampler):
 
     def _own_cells(self, strata: Strata) -> Strata:
         slab = self._tensor.local
-        return _share(strata, slab.nnz, self._tensor.nnz, math.prod(slab.shape), math.prod(self.shape))
+        return _share(strata, slab.nnz, sum(self._tensor.counts), math.prod(slab.shape), math.prod(self.shape))
 
     def _own_key(self, key: int) -> int:
         return random_key(key, self._tensor.processes.number)

@@ -1,7 +1,6 @@
 """From the nonzeros that each process happens to have, to its slab."""
 
 import hashlib
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +8,9 @@ from numpy.typing import NDArray
 
 from gpucp.base import InputError, traced
 from gpucp.tensor import SparseTensor, TensorData
+from gpucp.tensor.observed import held
 from gpucp.tensor.sparse import adopted
-from gpucp.tensor.statistics import Entries, digest, first_zero, occupied_rows
+from gpucp.tensor.statistics import Entries, digest
 
 if TYPE_CHECKING:
     from gpucp.parallel.mpi import MpiProcesses
@@ -33,22 +33,27 @@ class SplitData(TensorData):
         super().__init__(frame)
         self.processes, self.mode = processes, int(np.argmax(frame.shape))
         cuts = _even_cuts(part, self.mode, self.shape[self.mode], processes)
-        indices, values = adopted(*_traded(part, self.mode, cuts, processes), self.shape)._released_arrays()
+        indices, values = adopted(
+            *_traded(part, self.mode, cuts, processes), self.shape, unlisted=self.unlisted
+        )._released_arrays()
         self.counts: list[int] = processes.gather(len(values))
-        self.nnz, self.idle = sum(self.counts), not len(values)
+        self.nnz, self.idle = sum(processes.gather(int(np.count_nonzero(values)))), not len(values)
+        self.missing = self.cells - sum(self.counts) if self.unlisted == "missing" else 0
         self.cuts = _without_empty_slabs(cuts, self.counts)
         extremes = _extremes(indices, values)
         first, last = (0, 1) if self.idle else self.cuts[processes.number : processes.number + 2]
         self.rows = slice(first, last)
         indices[:, self.mode] -= first
         lengths = tuple(last - first if mode == self.mode else size for mode, size in enumerate(self.shape))
-        self.local = (
-            SparseTensor([[0] * len(lengths)], [1], lengths) if self.idle else adopted(indices, values, lengths)
-        )
+        entries = (np.zeros((1, self.ndim), indices.dtype), np.ones(1)) if self.idle else (indices, values)
+        self.local = adopted(entries[0], entries[1], lengths, unlisted=self.unlisted)
         self._summarise(values, extremes)
 
     def occupied(self, mode: int) -> NDArray[np.bool_]:
         return self._occupied[mode]
+
+    def observed_in(self, mode: int) -> NDArray[Any]:
+        return self._observed[mode] if self.missing else super().observed_in(mode)
 
     def digest(self) -> int:
         return sum(
@@ -56,8 +61,8 @@ class SplitData(TensorData):
         )
 
     def first_zero(self) -> tuple[int, ...] | None:
-        has_zeros = not self.idle and self.local.nnz < math.prod(self.local.shape)
-        own = tuple((first_zero(self.local) + self.origin).tolist()) if has_zeros else None
+        own = None if self.idle else held(self.local).first_zero()
+        own = own and tuple((own + self.origin).tolist())
         return min(filter(None, self.processes.gather(own)), default=None)
 
     @property
@@ -65,23 +70,29 @@ class SplitData(TensorData):
         """The slab's first cell in the whole tensor."""
         return np.where(np.arange(len(self.shape)) == self.mode, self.rows.start, 0)
 
+    def _summed(self, mode: int, own: NDArray[Any]) -> NDArray[np.int64]:
+        """Over all slabs, of a number for each row."""
+        whole = np.zeros(self.shape[mode], np.int64)
+        whole[self.rows if mode == self.mode else ...] = own * (not self.idle)
+        self.processes.add_up(whole)
+        return whole
+
     def _summarise(self, values: NDArray[Any], extremes: dict[tuple[int, ...], float]) -> None:
         sums = np.array([values.sum(), np.abs(values).sum(), values @ values])
         self.processes.add_up(sums)
         self.total, self.magnitude, self.squared_norm = sums.tolist()
-        self._occupied: list[NDArray[np.bool_]] = []
-        for mode, size in enumerate(self.shape):
-            holders = np.zeros(size, np.int32)
-            holders[self.rows if mode == self.mode else ...] = occupied_rows(self.local, mode) & (not self.idle)
-            self.processes.add_up(holders)
-            self._occupied.append(holders > 0)
+        slab = held(self.local)
+        self._occupied = [self._summed(mode, slab.occupied(mode)) > 0 for mode in range(self.ndim)]
+        self._observed = [self._summed(mode, slab.observed_in(mode)) for mode in range(self.ndim) if self.missing]
         cells = {cell: value for own in self.processes.gather(extremes) for cell, value in own.items()}
         self.extremes = Entries.of(cells, self.ndim)
 
 
 def common_frame(part: SparseTensor, processes: "MpiProcesses") -> SparseTensor:
     """An empty tensor with the whole's shape and labels. A mode that is only numbered is as long as in any part."""
-    processes.require_same({"the number of modes": part.ndim}, "Each must pass a part of the same tensor.")
+    processes.require_same(
+        {"the number of modes": part.ndim, "unlisted": part.unlisted}, "Each must pass a part of the same tensor."
+    )
     parts = processes.gather((part.nnz > 0, part.shape, [_label_summary(own) for own in part.labels], part.mode_names))
     source = next((number for number, (filled, *_) in enumerate(parts) if filled), 0)
     _, _, summaries, names = parts[source]
@@ -99,7 +110,7 @@ def common_frame(part: SparseTensor, processes: "MpiProcesses") -> SparseTensor:
         range(own.start, own.start + size * own.step, own.step) if isinstance(own, range) else own
         for own, size in zip(labels, longest, strict=True)
     ]
-    frame = SparseTensor([], [], list(map(len, labels)), labels=labels, mode_names=names)
+    frame = SparseTensor([], [], list(map(len, labels)), labels=labels, mode_names=names, unlisted=part.unlisted)
     frame._recipe = recipe
     return frame
 

@@ -1,5 +1,6 @@
 """A mode's subproblem across processes: by multiplicative updates, or row by row."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -83,6 +84,9 @@ class SummedRowProblems:
     def hessians(self, rows: Array, points: Array) -> Array:
         return self._slabs.summed(self._local.hessians(rows, points))
 
+    def grams(self, rows: Array) -> Array:
+        return summed_grams(self._slabs, self._local.grams, rows)
+
 
 class SplitRowProblems:
     """Of the split mode, where each row has one owner."""
@@ -98,6 +102,9 @@ class SplitRowProblems:
     def hessians(self, rows: Array, points: Array) -> "OwnHessians":
         places, *own = self._own(rows, points)
         return OwnHessians(self._slabs, places, self._local.hessians(*own), len(rows))
+
+    def grams(self, rows: Array) -> "OwnHessians":
+        return own_grams(self._slabs, self._local.grams, rows)
 
     def _own(self, rows: Array, points: Array) -> tuple[Array, Array, Array]:
         places = self._slabs.own_places(rows)
@@ -115,7 +122,19 @@ class OwnHessians(NamedTuple):
     def diagonal(self, *axes: int) -> Array:
         return self.slabs.scattered(self.places, self.matrices.diagonal(*axes), self.rows)
 
+    def gathered(self) -> Array:
+        return self.slabs.scattered(self.places, self.matrices, self.rows)
+
     def solve(self, local: Kernels, *system: Array) -> tuple[Array, Array]:
         slabs, places, matrices, rows = self
         solutions, failed = local.solve_rows(matrices, *(array[places] for array in system))
         return slabs.scattered(places, solutions, rows), slabs.scattered(places, failed.astype(np.int32), rows) > 0
+
+
+def summed_grams(slabs: Slabs, local: Callable[[Array], Array], rows: Array) -> Array:
+    return slabs.summed(local(rows))
+
+
+def own_grams(slabs: Slabs, local: Callable[[Array], Array], rows: Array) -> OwnHessians:
+    places = slabs.own_places(rows)
+    return OwnHessians(slabs, places, local(rows[places] - slabs.tensor.rows.start), len(rows))

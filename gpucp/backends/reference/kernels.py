@@ -185,15 +185,22 @@ class NumpyRowProblems:
             phi[owners] += np.add.reduceat(ratios[:, None] * others, firsts)
         return log_ratios, phi
 
-    @traced("kernel", "row_hessians")
     def hessians(self, rows: Array, points: Array) -> Array:
+        return self._outer_products(rows, points, weighted=True)
+
+    def grams(self, rows: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return self._outer_products(rows, np.ones((len(rows), self._factors[0].shape[1])), weighted=False)
+
+    @traced("kernel", "row_hessians")
+    def _outer_products(self, rows: Array, points: Array, weighted: bool) -> Array:
         rank = points.shape[1]
-        hessians = np.zeros((len(rows), rank, rank))
+        sums = np.zeros((len(rows), rank, rank))
         for owners, firsts, x, ratios, others in self._terms(rows, points):
-            u = (ratios / np.sqrt(x))[:, None] * others
+            u = (ratios / np.sqrt(x))[:, None] * others if weighted else others
             for owner, vectors in zip(owners, np.split(u, firsts[1:]), strict=True):
-                hessians[owner] += vectors.T @ vectors
-        return hessians
+                sums[owner] += vectors.T @ vectors
+        return sums
 
     def _terms(self, rows: Array, points: Array) -> Iterator[tuple[Array, ...]]:
         """For each chunk of the rows' nonzeros: the rows in it and where each begins, and x, x / m and π."""
