@@ -8,8 +8,6 @@ import subprocess
 from functools import cache
 from pathlib import Path
 
-from gpucp.backends.cuda.sources import signatures
-
 HERE = Path(__file__).parent
 CACHE = HERE.parents[1] / "build" / "simulated_gpu"
 
@@ -38,7 +36,7 @@ def interpreter() -> ctypes.CDLL:
     processor = re.search(r"^flags.*", Path("/proc/cpuinfo").read_text(), re.M)[0]
     path = build('#include "launch.cpp"', *_OPTIONS, "-fno-math-errno", f"-I{folder}", depends_on=sources + processor)
     library = ctypes.CDLL(str(path))
-    signatures.find_operation.restype = ctypes.c_void_p
+    library.find_operation.restype = ctypes.c_void_p
     return library
 
 
