@@ -58,7 +58,7 @@ def core_consistency(X: Any, model: CPModel, *, mask: Any = None) -> float:
     maps, bases = zip(*map(_inverted, [first * model.weights, *others]), strict=True)
     if not all(basis.size for basis in bases):  # The model is zero, and so is the core.
         return 0.0
-    out_of_reach = model.rank - float(math.prod(basis.T @ basis for basis in bases).sum())
+    out_of_reach = model.rank - float(np.prod([basis.T @ basis for basis in bases], axis=0).sum())
     error = _residual_core(data, model, maps, bases).ravel()
     return 100 * (1 - (float(error @ error) + max(out_of_reach, 0)) / model.rank)
 

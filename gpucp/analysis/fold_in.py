@@ -71,7 +71,7 @@ def _fitted_rows(model: CPModel, cells: TensorData, mode: int) -> Floats:
 def least_squares_aligned(
     model: CPModel, data: TensorData, modes: Sequence[AlignedMode], folded: int | None
 ) -> CPModel:
-    """On the labels of `modes`, which are the tensor's. New ones get rows of zeros or, in the mode that is `folded`, by least squares."""
+    """On the labels of `modes`, which are the tensor's. A new one gets zeros, or in mode `folded` a fitted row."""
     rows = [mode.rows for mode in modes]
     factors = [np.where(own[:, None] == UNSEEN, 0, f[own]) for f, own in zip(model.factors, rows, strict=True)]
     if folded is not None and data.nnz:

@@ -79,4 +79,5 @@ def leverages(model: CPModel, mode: int) -> Floats:
     values, vectors = np.linalg.eigh(sum((scaled := rows / scales).T @ scaled for rows in in_pieces(factor)))
     kept = values > 1e-13 * values[-1]
     whitening = vectors[:, kept] / np.sqrt(values[kept])
-    return np.minimum(np.concatenate([((rows / scales @ whitening) ** 2).sum(axis=1) for rows in in_pieces(factor)]), 1)
+    squares = [((rows / scales @ whitening) ** 2).sum(axis=1) for rows in in_pieces(factor)]
+    return np.asarray(np.minimum(np.concatenate(squares), 1))

@@ -37,7 +37,7 @@ def write_report(model: CPModel, path: PathLike, *, tensor: Any = None, mask: An
     if tensor is None and mask is not None:
         raise InputError("mask marks the observed cells of the data, so give that too, as tensor= (--tensor).")
     data = None if tensor is None else checked_data(tensor, mask)
-    page = _page(View(labelled_model(model, data and axes_of(data))), data)
+    page = _page(View(labelled_model(model, None if data is None else axes_of(data))), data)
     with writing(path) as file:
         file.write(page.encode())
 

@@ -72,8 +72,8 @@ def parsed(html):
     return reader.tree.close()
 
 
-def report(folder, model, tensor=None):
-    gpucp.write_report(model, folder / "report.html", tensor=tensor)
+def report(folder, model, tensor=None, mask=None):
+    gpucp.write_report(model, folder / "report.html", tensor=tensor, mask=mask)
     return parsed((folder / "report.html").read_text("utf-8"))
 
 

@@ -2,9 +2,11 @@
 
 import shutil
 
+import numpy as np
 import pytest
 
 import gpucp
+from tests import dense
 from tests.report.browser import Browser
 from tests.report.examples import AWKWARD, awkward, flows
 
@@ -104,3 +106,12 @@ def test_awkward_labels_stay_text_and_in_place(show):
 def test_real_tables_fit_every_width(data, show, table, modes):
     X = gpucp.from_events(data / "tables" / table, modes)
     assert_it_fits(show(gpucp.decompose(X, 3, seed=0, max_iter=3).model, X))
+
+
+def test_residuals_and_leverage_fit_with_any_labels(show):
+    model = gpucp.CPModel(*awkward(), loss="gaussian", labels=awkward().labels, mode_names=awkward().mode_names)
+    X = dense.model_array(model) + np.random.default_rng(0).normal(0, 0.01, model.shape)
+    X[[0, -1]] += np.random.default_rng(1).normal(0, [[0.5], [1]], (2, 120))
+    page = show(model, X)
+    assert len(page.each("#influence .plot b")) >= 2 and page.value("window.hacked") is None
+    assert_it_fits(page)

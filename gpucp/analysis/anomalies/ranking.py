@@ -90,7 +90,7 @@ def ranked_slices(scores: GaussianScores, mode: int, top: int | None) -> tuple[p
     z, observed = residuals.z, residuals.cells > 0
     log_p = np.where(observed, log_ndtr(-z), 0)
     figures = {
-        "cells": residuals.cells,
+        "cells": residuals.cells.astype(np.int64 if residuals.cells.max() < 2**63 else np.float64),
         "residual": pl.Series(np.where(observed, residuals.rms, np.nan), nan_to_null=True),
         "leverage": leverages(scores.model, mode),
         "z": pl.Series(np.where(observed, z, np.nan), nan_to_null=True),

@@ -38,7 +38,7 @@ class RankChoice:
         import polars as pl  # It is slow to import.
 
         records = self._records()
-        nullable = {
+        nullable: dict[str, Any] = {
             name: pl.Float64 for name in ("held_out", "held_out_error", "core_consistency") if name in records[0]
         }
         return pl.DataFrame(records, schema_overrides=nullable)
@@ -52,7 +52,7 @@ class RankChoice:
         return any(row.core_consistency is not None for row in self._rows)
 
     def plot(self) -> "Figure":
-        """A Matplotlib figure of the held-out likelihood or core consistency, the objective and the stability by rank."""
+        """A Matplotlib figure of the held-out likelihood or core consistency, the objective and the stability."""
         return cast("Figure", hooks.plot_ranks(self._rows, self.best, self._loss))
 
     def __repr__(self) -> str:

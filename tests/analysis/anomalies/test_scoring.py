@@ -291,7 +291,7 @@ ONES = [np.ones((2, 1))] * 2
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"model": CPModel([1], ONES, loss="gaussian")}, "has the loss 'gaussian'. Fit one with loss='poisson'"),
+        ({"model": CPModel([1], ONES, loss="gamma")}, "has the loss 'gamma'. Fit one with loss='poisson'"),
         ({"model": CPModel([1], ONES, loss="bernoulli-odds")}, "has the loss 'bernoulli-odds'"),
         ({"model": CPModel([1], [ONES[0], -ONES[0]])}, r"negative entry in mode 1 \('mode1'\)"),
         ({"model": CPModel([0], ONES)}, "Every component of the model has the weight 0"),

@@ -11,6 +11,7 @@ import gpucp
 from gpucp import CPModel, InputError, as_tensor, choose_rank
 from gpucp.analysis.ranks import choosing, rules, sweep
 from gpucp.analysis.ranks.thinning import HeldOut, thin
+from gpucp.fitting.inputs import checked_data
 from gpucp.multistart import planted_poisson
 from tests import dense
 
@@ -49,7 +50,8 @@ def test_the_edges_are_pointed_out(choice):
 
 def test_thinning_gives_independent_poisson_counts():
     counts = np.random.default_rng(0).poisson(10, (200, 200))
-    kept, held = (dense.to_array(part).ravel() for part in thin(as_tensor(counts), np.random.default_rng(1)))
+    training, rest = thin(checked_data(counts), np.random.default_rng(1))
+    kept, held = (dense.to_array(part).ravel() for part in (training.local, rest))
     assert (kept + held == counts.ravel()).all() and abs(np.corrcoef(kept, held)[0, 1]) < 0.02
     assert [kept.mean(), kept.var(), held.mean(), held.var()] == pytest.approx([8, 8, 2, 2], rel=0.03)
 
@@ -68,7 +70,7 @@ def test_the_score_is_the_dense_poisson_likelihood_of_the_best_mixture(seed, ran
         means = scored.sum() * ((1 - share) * own / own.sum() + share * plain / plain.sum())
         return stats.poisson.logpmf(scored, means).sum() / scored.sum()
 
-    judge = HeldOut(as_tensor(training), as_tensor(held))
+    judge = HeldOut(checked_data(training), as_tensor(held))
     assert (judge.events, judge.unseen) == (scored.sum(), (held - scored).sum())
     gains = judge.gains(model)
     assert judge.mean(gains) == pytest.approx(max(map(likelihood, np.linspace(0.01, 1, 100))) - likelihood(1), abs=1e-3)
@@ -213,3 +215,28 @@ def test_values_that_are_not_poisson_counts_and_show_no_elbow_get_a_caution():
 def test_the_amino_acids_have_rank_3(data, rounded, ranks):
     array = np.load(data / "arrays" / "amino-acids.npz")["X"]
     assert choose_rank(array.round().clip(0) if rounded else array, ranks, max_iter=150, **QUICK).best == 3
+
+
+def test_least_squares_shows_the_core_consistency_of_each_best_fit(monkeypatch):
+    X, fits = noisy(2, 0), []
+    monkeypatch.setattr(choosing, "decompose", lambda *a, **k: fits.append(gpucp.decompose(*a, **k)) or fits[-1])
+    found = choose_rank(X, [2, 4], **QUICK)
+    best = [min((fit for fit in fits if fit.model.rank == rank), key=lambda fit: fit.objective) for rank in (2, 4)]
+    high, low = (gpucp.core_consistency(X, fit.model) for fit in best)
+    assert found.table["core_consistency"].to_list() == [high, low] and low < 99 < high
+    assert all("core consistency" in own and f"{high:.1f}" in own for own in (str(found), found._repr_html_()))
+    assert list(found.plot().axes[0].lines[0].get_ydata()) == [high, max(low, 0)]
+
+
+def test_core_consistency_is_left_out_for_a_matrix_and_for_a_large_core(monkeypatch):
+    matrix = choose_rank(noisy(2, 0)[0], [1, 2], **QUICK)
+    assert matrix.table["core_consistency"].null_count() == 2 and "consistency" not in str(matrix)
+    monkeypatch.setattr(choosing, "_LARGEST_CORE", 7)
+    found = choose_rank(noisy(2, 0), [1, 2], **QUICK)
+    assert found.table["core_consistency"].to_list() == [pytest.approx(100), None] and " - " in str(found)
+
+
+def test_low_core_consistency_at_the_chosen_rank_is_pointed_out():
+    rows = [rules.Row(rank, 1, None, None, 1, True, 0, value) for rank, value in enumerate([100, 95, 60, -7], 1)]
+    assert "(-7.0), so read its components with care. It is high at rank 2." in rules.advice(rows, 4, "")
+    assert "consistency" not in rules.advice(rows, 3, "")
