@@ -66,15 +66,10 @@ def align_modes(model: CPModel, tensor: SparseTensor, refitted: int | None = Non
                 aligned.append(AlignedMode(name, tensor.labels[mode], np.full(tensor.shape[mode], UNSEEN), moved=True))
             else:
                 aligned.append(_aligned(name, model.labels[mode], tensor.labels[mode], _same_bins(model, tensor, mode)))
-        except _Mismatch as fault:
-            raise InputError(
-                f"The model and the tensor don't match in mode {mode} ({_quoted(name)}): {fault}"
-            ) from None
+        except InputError as fault:  # It says what is wrong with the mode, without naming it.
+            which = f"mode {mode} ({_quoted(name)})"
+            raise InputError(f"The model and the tensor don't match in {which}: {fault}") from None
     return aligned
-
-
-class _Mismatch(Exception):
-    """Says what is wrong with a mode, without naming it."""
 
 
 def _check_names(model: CPModel, tensor: SparseTensor, mode: int) -> None:
@@ -83,15 +78,15 @@ def _check_names(model: CPModel, tensor: SparseTensor, mode: int) -> None:
     if mine == theirs or _unnamed(model) or _unnamed(tensor):
         return
     if mine in tensor.mode_names:
-        raise _Mismatch(f"it is mode {tensor.mode_names.index(mine)} of the tensor. Keep the model's order of modes.")
+        raise InputError(f"it is mode {tensor.mode_names.index(mine)} of the tensor. Keep the model's order of modes.")
     if model.labels[mode] != tensor.labels[mode]:
-        raise _Mismatch(f"the tensor has {_quoted(theirs)} there, with other labels. Build it with the model's modes.")
+        raise InputError(f"the tensor has {_quoted(theirs)} there, with other labels. Build it with the model's modes.")
 
 
 def _aligned(name: str, known: Sequence[Any], labels: Sequence[Any], same_bins: bool) -> AlignedMode:
     if isinstance(known, range) or isinstance(labels, range) or known == labels:
         if len(known) != len(labels):
-            raise _Mismatch(
+            raise InputError(
                 f"its length is {len(known):,} in the model and {len(labels):,} in the tensor, and there are no "
                 f"labels to align it by. {_OTHER_TIMES}"
             )
@@ -99,12 +94,12 @@ def _aligned(name: str, known: Sequence[Any], labels: Sequence[Any], same_bins: 
         return AlignedMode(name, labels if borrowed else known, np.arange(len(known)))
     row_of = {label_key(label): row for row, label in enumerate(known)}
     if len(row_of) < len(known):
-        raise _Mismatch("the labels differ, and can't be aligned because the model has one more than once.")
+        raise InputError("the labels differ, and can't be aligned because the model has one more than once.")
     rows = np.array([row_of.get(label_key(label), UNSEEN) for label in labels], np.intp)
     if _dated(known) and _dated(labels):  # The tensor says nothing of other times, whereas other labels had no events.
         return AlignedMode(name, labels, rows, dated=True, moved=True)
     if not same_bins and (rows == UNSEEN).all():
-        raise _Mismatch(
+        raise InputError(
             f"they share no label. The model's begin with {_quoted(known[0])}, the tensor's with {_quoted(labels[0])}. "
             f"{_OTHER_TIMES}"
         )

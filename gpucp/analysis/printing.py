@@ -43,9 +43,8 @@ def html_table(header: Sequence[str], rows: Rows) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f'<{tag} style="text-align:right">{escape(c)}</{tag}>' for c in cells) + "</tr>"
 
-    return (
-        f"<table><thead>{line('th', header)}</thead><tbody>{''.join(line('td', row) for row in rows)}</tbody></table>"
-    )
+    body = "".join(line("td", row) for row in rows)
+    return f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
 
 
 def html_paragraph(text: str, *, strong: bool = False) -> str:

@@ -88,7 +88,6 @@ def _checks(deviations: Callable[[int, str], list[Deviation]], cases: Cases) -> 
     checks = []
     for rank, dtype in cases:
         found = deviations(rank, dtype)
-        checks.append(
-            Check(rank, dtype, max(own.error for own in found), [own.kernel for own in found if not own.passed])
-        )
+        wrong = [own.kernel for own in found if not own.passed]
+        checks.append(Check(rank, dtype, max(own.error for own in found), wrong))
     return checks

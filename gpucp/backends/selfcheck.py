@@ -80,9 +80,8 @@ def _results(kernels: SparseKernels, tensor: SparseTensor, rank: int) -> Iterato
     yield "row_hessians", [problems.hessians(rows, points)]
     roots, free = generator.normal(size=(3, rank, rank)), np.arange(3 * rank).reshape(3, rank) % 4 != 3
     hessians, damping = roots @ roots.transpose(0, 2, 1), np.array([1, -1e9, 5], kernels.dtype)
-    solutions, failed = kernels.solve_rows(
-        kernels.upload(hessians), random(3, rank), kernels.upload(free), kernels.upload(damping)
-    )
+    hessians, free, damping = map(kernels.upload, (hessians, free, damping))
+    solutions, failed = kernels.solve_rows(hessians, random(3, rank), free, damping)
     yield "solve_rows", [solutions, failed.astype(np.float64)]
     yield from _sampling_results(kernels, tensor, kernels.xp.concatenate(factors).astype(np.float64))
 
@@ -95,7 +94,5 @@ def _sampling_results(kernels: SparseKernels, tensor: SparseTensor, x: Array) ->
     yield "descend", list(sampler.descend(Moments(x, x, x), x, plan, rule, np.array([0.1]), keys[:1]))
     fibres = make_strata(40, sampler.fibre_count(0), 40, cells // tensor.shape[0], LEAVE_OUT)
     plans = [MirrorPlan(fibres, Mirroring(0.5, -0.5, 0.0, 1.5, 1.5, 0.5, 0.5, 1.0, 0.0, False))] * tensor.ndim
-    yield (
-        "mirror",
-        list(sampler.mirror(MirrorMemory(x, x, x), plans, np.array([0, EXTRAPOLATE]), np.full(2, 0.5), keys)),
-    )
+    modes = np.array([0, EXTRAPOLATE])
+    yield "mirror", list(sampler.mirror(MirrorMemory(x, x, x), plans, modes, np.full(2, 0.5), keys))

@@ -133,8 +133,7 @@ def in_fresh_interpreter(function: Callable[..., Any], /, *arguments: Any, **key
 def _serve(mailbox: str) -> None:
     function, arguments, keywords = _load(Path(mailbox))
     outcome = error = None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             outcome = function(*arguments, **keywords)
         except Exception as fault:

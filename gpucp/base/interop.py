@@ -22,20 +22,20 @@ def sparse_entries(obj: Any) -> Coordinates | None:
     if _is_scipy_like(obj, "scipy.sparse"):
         coo = obj.tocoo(copy=True)
         return np.column_stack(coo.coords), coo.data, coo.shape
-    if _is_a(obj, "pyttb", "sptensor"):
+    if is_a(obj, "pyttb", "sptensor"):
         return obj.subs, obj.vals.ravel(), obj.shape
-    if _is_a(obj, "sparse", "SparseArray"):
+    if is_a(obj, "sparse", "SparseArray"):
         return _pydata_entries(obj)
-    if _is_a(obj, "torch", "Tensor") and "sparse" in str(obj.layout):
+    if is_a(obj, "torch", "Tensor") and "sparse" in str(obj.layout):
         return _torch_entries(obj)
     return None
 
 
 def unwrapped(obj: Any) -> Any:
     """The host array inside a dense tensor of pyttb or PyTorch; anything else as it is."""
-    if _is_a(obj, "pyttb", "tensor"):
+    if is_a(obj, "pyttb", "tensor"):
         return obj.data
-    if not _is_a(obj, "torch", "Tensor"):
+    if not is_a(obj, "torch", "Tensor"):
         return obj
     try:
         dense = obj.detach().cpu()
@@ -47,20 +47,20 @@ def unwrapped(obj: Any) -> Any:
 
 def is_table(obj: Any) -> bool:
     """A data frame whose rows are records. One that was pivoted, or that has a name for each row, is a matrix."""
-    if _is_a(obj, "pandas", "DataFrame"):
+    if is_a(obj, "pandas", "DataFrame"):
         return obj.columns.name is None and not (obj.index.inferred_type == "string" and obj.index.is_unique)
-    return is_polars_frame(obj) or _is_a(obj, "pyarrow", "Table") or _is_a(obj, "pyarrow", "RecordBatch")
+    return is_polars_frame(obj) or is_a(obj, "pyarrow", "Table") or is_a(obj, "pyarrow", "RecordBatch")
 
 
 def is_polars_frame(obj: Any) -> bool:
-    return _is_a(obj, "polars", "DataFrame")
+    return is_a(obj, "polars", "DataFrame")
 
 
 def weights_and_factors(obj: Any) -> tuple[Any, list[Any]] | None:
     """The parts of a pyttb `ktensor` or a TensorLy `CPTensor`, else None."""
-    if _is_a(obj, "pyttb", "ktensor"):
+    if is_a(obj, "pyttb", "ktensor"):
         return obj.weights, obj.factor_matrices
-    if _is_a(obj, "tensorly.cp_tensor", "CPTensor"):
+    if is_a(obj, "tensorly.cp_tensor", "CPTensor"):
         # At rank 1 TensorLy allows vectors as factors.
         return obj.weights, [factor[:, None] if factor.ndim == 1 else factor for factor in obj.factors]
     return None
@@ -97,7 +97,7 @@ def torch_coo(indices: NDArray[Any], values: NDArray[Any], shape: Shape) -> Any:
     return torch.sparse_coo_tensor(*arrays, shape, device="cpu", is_coalesced=True, check_invariants=False)
 
 
-def _is_a(obj: object, module: str, name: str) -> bool:
+def is_a(obj: object, module: str, name: str) -> bool:
     """Whoever holds such an object has imported its module already; nobody else should wait for that."""
     return isinstance(obj, getattr(sys.modules.get(module), name, ()))
 
@@ -138,5 +138,4 @@ def _imported(package: str) -> Any:
 
 
 def is_on_gpu(value: object) -> bool:
-    """Whoever holds a CuPy array has imported CuPy already; nobody else should wait for it."""
-    return isinstance(value, getattr(sys.modules.get("cupy"), "ndarray", ()))
+    return is_a(value, "cupy", "ndarray")

@@ -158,13 +158,16 @@ def _decode(stored: Any) -> Any:
     return stored
 
 
+def first_difference(own: Sequence[Any], other: Sequence[Any]) -> int | None:
+    """The first index at which two modes of one length disagree, if both have labels."""
+    if isinstance(own, range) or isinstance(other, range) or own == other:
+        return None
+    pairs = enumerate(zip(own, other, strict=True))
+    return next((index for index, (mine, theirs) in pairs if mine != theirs and str(mine) != str(theirs)), None)
+
+
 def check_same_labels(name: str, labels: Labels, other_name: str, other_labels: Labels) -> None:
-    """In the modes where both have labels."""
     for mode, (own, other) in enumerate(zip(labels, other_labels, strict=True)):
-        if isinstance(own, range) or isinstance(other, range):
-            continue
-        for index, (mine, theirs) in enumerate(zip(own, other, strict=True)):
-            if mine != theirs and str(mine) != str(theirs):
-                raise InputError(
-                    f"{name} has the label {mine!r} at index {index} of mode {mode}; {other_name} has {theirs!r}."
-                )
+        if (at := first_difference(own, other)) is not None:
+            found = f"{name} has the label {own[at]!r} at index {at} of mode {mode}"
+            raise InputError(f"{found}; {other_name} has {other[at]!r}.")

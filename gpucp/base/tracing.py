@@ -1,7 +1,8 @@
 """NVTX ranges for Nsight, in the domain `gpucp`. With no profiler attached they cost next to nothing."""
 
+from contextlib import nullcontext
 from functools import cache
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Literal, TypeVar, cast
 
 try:
     import nvtx
@@ -13,29 +14,13 @@ Function = TypeVar("Function")
 _COLOURS = {"fit": 0x4477AA, "iteration": 0x66CCEE, "phase": 0xCCBB44, "kernel": 0x228833}
 
 
-class Range(Protocol):
-    """Both a context manager and a decorator."""
+class Range(nullcontext[None]):
+    """Both a context manager and a decorator, as NVTX's ranges are. This one stands in for them, and does nothing."""
 
-    def __enter__(self) -> object: ...
-
-    def __exit__(self, *error: object) -> None: ...
-
-    def __call__(self, function: Function) -> Function: ...
+    def __call__(self, function: Function) -> Function:
+        return function
 
 
 @cache
 def traced(level: Literal["fit", "iteration", "phase", "kernel"], name: str) -> Range:
-    span: Any = nvtx.annotate(name, _COLOURS[level], domain="gpucp", category=level) if nvtx else _Untraced()
-    result: Range = span
-    return result
-
-
-class _Untraced:
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, *error: object) -> None:
-        pass
-
-    def __call__(self, function: Function) -> Function:
-        return function
+    return cast(Range, nvtx.annotate(name, _COLOURS[level], domain="gpucp", category=level)) if nvtx else Range()

@@ -8,19 +8,14 @@ from gpucp.cli import findings
 from gpucp.io.messages import counted
 
 SUMMARY = "List the cells, or the rows of the source table, that a component explains."
+_MIN_SHARE = f"the least part of the model's value that it must make up (default: {MIN_SHARE})"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     findings.add_inputs(parser)
     add = parser.add_argument
     add("--component", type=int, required=True, metavar="N", help="its number from 0, as 'gpucp info' shows it")
-    add(
-        "--min-share",
-        type=float,
-        default=MIN_SHARE,
-        metavar="SHARE",
-        help=f"the least part of the model's value that it must make up (default: {MIN_SHARE})",
-    )
+    add("--min-share", type=float, default=MIN_SHARE, metavar="SHARE", help=_MIN_SHARE)
     findings.add_options(parser)
 
 

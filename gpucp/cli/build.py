@@ -9,7 +9,7 @@ from gpucp import InputError, SparseTensor, event_summary, from_events, write_te
 from gpucp.base import printable, shape_text
 from gpucp.cli.options import add_dialect_options, typed_text
 from gpucp.cli.output import complain, print_json
-from gpucp.cli.saving import check_output, saving
+from gpucp.cli.saving import check_output, made_from, saving
 from gpucp.io.events.building import TableWarning
 from gpucp.io.events.options import MISSING, REDUCTIONS, Dialect
 from gpucp.io.events.summary import parse_warnings
@@ -17,21 +17,17 @@ from gpucp.io.paths import as_path, check_writable, format_suffix
 
 SUMMARY = "Make a labelled tensor from tables of events."
 
+_MODES = (
+    "columns, each with an optional bin: ts:hour, ts:10min, ts:weekday, ts:hourofday, bytes:log10, size:bin=500, "
+    "ip:subnet=24, joined as in Date,Time:hour, or fused as in lat:round=3+lon:round=3"
+)
 _KEYWORDS = ("modes", "value", "reduce", "where", "like", "missing", *(field.name for field in fields(Dialect)))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("events", nargs="+", metavar="EVENTS", help="CSV, TSV, Parquet, JSON, Excel or log files; - is standard input")
-    add(
-        "--modes",
-        nargs="+",
-        action="extend",
-        type=typed_text,
-        metavar="MODE",
-        help="columns, each with an optional bin: ts:hour, ts:10min, ts:weekday, ts:hourofday, bytes:log10, "
-        "size:bin=500, ip:subnet=24, joined as in Date,Time:hour, or fused as in lat:round=3+lon:round=3",
-    )
+    add("--modes", nargs="+", action="extend", type=typed_text, metavar="MODE", help=_MODES)
     add("-o", "--output", metavar="TENSOR", help="where to save it; .npz keeps the labels (default: only report)")
     add("--value", type=typed_text, metavar="COLUMN", help="the column that the cells hold (default: they count rows)")
     add("--reduce", default="sum", metavar="HOW", help=f"one of {', '.join(REDUCTIONS)} (default: sum)")
@@ -44,8 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.output is not None:
         _check_output(arguments.output, [*arguments.events, *filter(None, [arguments.like])])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TableWarning)
+    with warnings.catch_warnings(action="ignore", category=TableWarning):
         tensor = from_events(arguments.events, **{name: getattr(arguments, name) for name in _KEYWORDS})
     with saving(arguments.output, "tensor", partial(write_tensor, tensor)) as place:
         _print(tensor, place, arguments)
@@ -74,7 +69,4 @@ def _check_output(output: str, inputs: list[str]) -> None:
         raise InputError(
             f"{as_path(output)}: the name must end in .npz, which keeps the labels, or in .tns, .tns.gz or .sptensor."
         )
-    from gpucp.io.events.sources import matching_paths  # Polars is slow to import.
-
-    given = (each for pattern in inputs for each in matching_paths(pattern))
-    check_output(output, "tensor", dict.fromkeys(given, "a file that it is made from"))
+    check_output(output, "tensor", made_from(inputs))

@@ -12,6 +12,7 @@ from gpucp.base.labels import label_text
 from gpucp.cli.output import json_text
 
 SUMMARY = "Pair the components of two models, and list what only one of them found."
+_THRESHOLD = "up to this cosine with the whole other model, only one model found a component"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,12 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("a", metavar="MODEL_A")
     add("b", metavar="MODEL_B")
     add("--min-score", type=float, default=MIN_SCORE, help=f"the least cosine of a pair (default: {MIN_SCORE})")
-    add(
-        "--threshold",
-        type=float,
-        default=THRESHOLD,
-        help=f"up to this cosine with the whole other model, only one model found a component (default: {THRESHOLD})",
-    )
+    add("--threshold", type=float, default=THRESHOLD, help=f"{_THRESHOLD} (default: {THRESHOLD})")
     add("--top", type=int, default=TOP, metavar="N", help=f"labels to show per mode of a component (default: {TOP})")
 
 

@@ -11,18 +11,13 @@ from gpucp.io.files import read_tensor_or_model
 from gpucp.io.paths import as_path, check_writable, format_suffix
 
 SUMMARY = "Write a tensor file or a model file in another format."
+_OUTPUT = "a tensor as .npz, .tns or .sptensor; a model as .npz, .ktensor or .csv"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="TENSOR_OR_MODEL")
-    add(
-        "-o",
-        "--output",
-        required=True,
-        metavar="FILE",
-        help="a tensor as .npz, .tns or .sptensor; a model as .npz, .ktensor or .csv",
-    )
+    add("-o", "--output", required=True, metavar="FILE", help=_OUTPUT)
     add("--output-index-base", type=int, choices=(0, 1), default=1, help="the first index of text written (default: 1)")
     add_reading_options(parser)
 

@@ -60,9 +60,8 @@ def _examined_lines(facts: dict[str, Any]) -> Iterator[str]:
         if device["fault"]:
             yield f"  can't be used: {device['fault']}."
         for check in device["checks"]:
-            verdict = (
-                f"WRONG: {', '.join(check['wrong'])}" if check["wrong"] else "all kernels agree with the reference"
-            )
+            wrong = ", ".join(check["wrong"])
+            verdict = f"WRONG: {wrong}" if wrong else "all kernels agree with the reference"
             yield f"  rank {check['rank']}, {check['dtype']}: {verdict} (largest error {check['error']:.0e})"
     yield ""
     yield f"Device 'auto' takes {facts['auto']}."

@@ -12,42 +12,36 @@ from gpucp.base import printable, whole_number
 from gpucp.base.labels import label_text
 from gpucp.cli.options import add_dialect_options, add_reading_options, reading_options, typed_text
 from gpucp.cli.output import complain, print_json
-from gpucp.cli.saving import check_output, saving
+from gpucp.cli.saving import check_output, made_from, saving
+from gpucp.io.messages import counted
 from gpucp.io.paths import as_path, check_writable
 
 if TYPE_CHECKING:
     import polars as pl
 
 TOP = 20
+_WHERE = "the rows of a table to keep (default: as in the model's recipe)"
 _FIGURES = {"observed": ",.10g", "expected": ",.4g", "explained": ",.4g", "share": ".3f"}
 _LOGS = ("log_p", "lowest_log_p")
 
 
 def add_inputs(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model file, as 'gpucp fit' saves it")
-    parser.add_argument(
-        "data", nargs="+", metavar="TENSOR_OR_EVENTS", help="a tensor file, or tables to read by the model's recipe"
-    )
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model file, as 'gpucp fit' saves it")
+    add("data", nargs="+", metavar="TENSOR_OR_EVENTS", help="a tensor file, or tables to read by the model's recipe")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--top", type=int, metavar="N", help=f"how many rows to give (default: {TOP} printed, and all saved)")
     add("-o", "--output", metavar="CSV", help="where to save the rows")
-    add(
-        "--where",
-        type=typed_text,
-        metavar="CONDITION",
-        help="the rows of a table to keep (default: as in the model's recipe)",
-    )
+    add("--where", type=typed_text, metavar="CONDITION", help=_WHERE)
     add_dialect_options(parser)
     add_reading_options(parser)
 
 
 def _check_options(arguments: argparse.Namespace) -> None:
     """Before the data is read, which may take long."""
-    from gpucp.io.events.sources import matching_paths  # Polars is slow to import.
-
     if arguments.top is not None:
         whole_number("top", arguments.top, 1)
     if arguments.output is None:
@@ -55,8 +49,7 @@ def _check_options(arguments: argparse.Namespace) -> None:
     check_writable(arguments.output)
     if (path := as_path(arguments.output)).suffix.lower() != ".csv":
         raise InputError(f"{path}: the name must end in .csv.")
-    given = (each for pattern in (arguments.model, *arguments.data) for each in matching_paths(pattern))
-    check_output(path, "table of findings", dict.fromkeys(given, "a file that it is made from"))
+    check_output(path, "table of findings", made_from([arguments.model, *arguments.data]))
 
 
 def read_inputs(arguments: argparse.Namespace) -> tuple[Any, CPModel, dict[str, Any]]:
@@ -86,7 +79,7 @@ def write_results(
     with saving(arguments.output, "table", partial(write_frame, saved)) as place:
         _print(found.head(arguments.top or TOP), facts | {"output": place}, sentences, arguments.json)
         if place is not None and not arguments.json:
-            print(f"\nSaved {saved.height:,} row{'s' * (saved.height != 1)} as {printable(place)}")
+            print(f"\nSaved {counted(saved.height, 'row')} as {printable(place)}")
 
 
 def _print(shown: "pl.DataFrame", facts: dict[str, Any], sentences: list[str], as_json: bool) -> None:

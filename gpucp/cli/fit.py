@@ -2,13 +2,12 @@
 
 import argparse
 import os
-import warnings
 from contextlib import suppress
 from typing import Any
 
 from gpucp import InputError, Result, decompose, load_model, read_tensor
 from gpucp.backends.devices import DEVICES
-from gpucp.base import printable, whole_number
+from gpucp.base import printable, warn, whole_number
 from gpucp.cli.options import add_reading_options, reading_options
 from gpucp.cli.output import REPORTED, exit_status, failure, print_result, result_facts
 from gpucp.cli.saving import check_output, is_same_file, saving
@@ -38,10 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=int, required=True, metavar="R", help="the number of components")
     add("-o", "--output", metavar="MODEL", help="where to save the model (without it, the components are printed)")
     add("--method", help=f"one of {', '.join(METHODS)} (default: auto, which is search where the loss allows)")
-    add(
-        "--loss",
-        help=f"one of {', '.join(loss.name for loss in COMPILED)}; a parameter goes after a colon, as in beta:0.5",
-    )
+    losses = ", ".join(loss.name for loss in COMPILED)
+    add("--loss", help=f"one of {losses}; a parameter goes after a colon, as in beta:0.5")
     add("--ridge", type=float, help="a penalty on the factors' size, for --method als, qnr or dgn (default: 0)")
     add("--nonnegative", action=argparse.BooleanOptionalAction, help="nonnegative factors (default: follow the loss)")
     add("--init", metavar="MODEL", default="random", help="a model file to start from (default: random)")
@@ -119,9 +116,6 @@ def _check_output(arguments: argparse.Namespace) -> None:
         raise InputError(f"{path}: the model would overwrite the checkpoint. Give them different names.")
     check_output(arguments.output, "model", {arguments.tensor: "the tensor that it is fitted to"})
     if arguments.init != "random" and is_same_file(path, arguments.init):
-        warnings.warn(f"{path}: the new model will replace the one that it starts from.", stacklevel=1)
+        warn(f"{path}: the new model will replace the one that it starts from.")
     if format_suffix(path) in _OTHER_FORMATS:
-        warnings.warn(
-            f"{path} will be a .npz archive, in spite of its name. 'gpucp convert' makes .csv or .ktensor from it.",
-            stacklevel=1,
-        )
+        warn(f"{path} will be a .npz archive, in spite of its name. 'gpucp convert' makes .csv or .ktensor from it.")

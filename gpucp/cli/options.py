@@ -1,27 +1,19 @@
 """Flags that several commands share."""
 
 import argparse
+from functools import partial
 from typing import Any
 
 from gpucp.io.events.options import DATE_ORDERS, QUOTINGS, TIME_UNITS
 
+_INDEX_BASE = "the first index (default: as declared, else 1 unless a 0 occurs)"
+_SHAPE = "mode lengths (default: as declared, else the largest indices); one for every field means no values"
+
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("tensor files")
-    add = group.add_argument
-    add(
-        "--index-base",
-        type=int,
-        choices=(0, 1),
-        help="the first index (default: as declared, else 1 unless a 0 occurs)",
-    )
-    add(
-        "--shape",
-        type=int,
-        nargs="+",
-        metavar="N",
-        help="mode lengths (default: as declared, else the largest indices); one for every field means no values",
-    )
+    add = parser.add_argument_group("tensor files").add_argument
+    add("--index-base", type=int, choices=(0, 1), help=_INDEX_BASE)
+    add("--shape", type=int, nargs="+", metavar="N", help=_SHAPE)
     add("--variable", type=typed_text, metavar="NAME", help="the one to read, in a .mat or .npz with several arrays")
 
 
@@ -32,22 +24,18 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def add_dialect_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what a table may leave open").add_argument
+    text = partial(add, type=typed_text)
     add("--date-order", choices=DATE_ORDERS, help="for dates such as 03/04/2021")
     add("--decimal", metavar="MARK", help="a point or a comma, for numbers such as 1,234")
     add("--time-unit", choices=TIME_UNITS, help="for times that are numbers")
     add("--timezone", metavar="ZONE", help="the zone to tell times in, such as Europe/Berlin (default: UTC)")
     add("--encoding", metavar="NAME", help="for text that isn't UTF-8, UTF-16 or Windows-1252")
     add("--separator", type=lambda text: text.replace("\\t", "\t"), metavar="CHAR", help="if not , ; | :: or blanks")
-    add("--columns", nargs="+", type=typed_text, metavar="NAME", help="the columns of a file that has no header")
-    add(
-        "--time-format",
-        type=typed_text,
-        metavar="FORMAT",
-        help="for times in another form, as in '%%d.%%m.%%y %%Hh%%M'",
-    )
+    text("--columns", nargs="+", metavar="NAME", help="the columns of a file that has no header")
+    text("--time-format", metavar="FORMAT", help="for times in another form, as in '%%d.%%m.%%y %%Hh%%M'")
     add("--year", type=int, help="for times that have none, such as syslog's")
     add("--quoting", choices=QUOTINGS, help="whether quotes enclose fields, or are just characters")
-    add("--sheet", type=typed_text, metavar="NAME", help="for a workbook with several that have the columns")
+    text("--sheet", metavar="NAME", help="for a workbook with several that have the columns")
     add("--skip-bad-lines", action=argparse.BooleanOptionalAction, help="leave out and count lines that can't be read")
 
 

@@ -16,6 +16,8 @@ from gpucp.base.errors import ProcessError
 
 INTERRUPTED = 130
 REPORTED = InputError, MemoryError, ProcessError, KeyboardInterrupt  # In one line, with no traceback.
+_HOW_FITTED = "method", "loss", "device", "seed", "objective", "estimated", "restarts"
+_HOW_IT_ENDED = "fit", "iterations", "seconds", "stop_reason", "converged", "degenerate", "ridge"
 
 
 class OutputLost(InputError):
@@ -109,24 +111,8 @@ def _without_infinities(value: Any) -> Any:
 
 
 def result_facts(result: Result) -> dict[str, Any]:
-    plain = (
-        "method",
-        "loss",
-        "device",
-        "seed",
-        "objective",
-        "estimated",
-        "restarts",
-        "fit",
-        "iterations",
-        "seconds",
-        "stop_reason",
-        "converged",
-        "degenerate",
-        "ridge",
-    )
     return {
-        **{name: getattr(result, name) for name in plain},
+        **{name: getattr(result, name) for name in (*_HOW_FITTED, *_HOW_IT_ENDED)},
         "shape": result.model.shape,
         "rank": result.model.rank,
         "weights": result.model.weights.tolist(),

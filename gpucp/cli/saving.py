@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -38,6 +38,13 @@ def check_output(output: PathLike, kind: str, inputs: Mapping[PathLike, str]) ->
             f"{path}: the {kind} would overwrite a {found or 'file of another kind'}. Choose another name, or remove "
             "that file first."
         )
+
+
+def made_from(patterns: Iterable[str]) -> dict[PathLike, str]:
+    """The `inputs` of `check_output`, for files that may be named by patterns."""
+    from gpucp.io.events.sources import matching_paths  # Polars is slow to import.
+
+    return {path: "a file that it is made from" for pattern in patterns for path in matching_paths(pattern)}
 
 
 def is_same_file(one: PathLike, other: PathLike) -> bool:

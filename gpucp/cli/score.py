@@ -11,6 +11,8 @@ from gpucp.cli.options import typed_text
 from gpucp.io.messages import counted
 
 SUMMARY = "Rank the cells that hold more events than a Poisson model expects."
+_FOLD_IN = "fit this mode's whole factor to the data first (default: only new dates)"
+_FLOOR = "raise each share in the factors to that of one event (default: for new data)"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,17 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--by", type=typed_text, metavar="MODE", help="give totals for each label of this mode, instead of cells")
     add("--level", type=float, default=LEVEL, help=f"the chance that a true model has any flag (default: {LEVEL})")
-    add(
-        "--fold-in",
-        type=typed_text,
-        metavar="MODE",
-        help="fit this mode's whole factor to the data first (default: only new dates)",
-    )
-    add(
-        "--floor",
-        action=argparse.BooleanOptionalAction,
-        help="raise each share in the factors to that of one event (default: for new data)",
-    )
+    add("--fold-in", type=typed_text, metavar="MODE", help=_FOLD_IN)
+    add("--floor", action=argparse.BooleanOptionalAction, help=_FLOOR)
     findings.add_options(parser)
 
 

@@ -66,14 +66,14 @@ def unpacked(file: io.BufferedReader, name: str) -> Iterator[io.BufferedReader]:
     """
     with ExitStack() as cleanup:
         if not file.seekable() and len(file.peek(_START_BYTES)) < _START_BYTES:  # A pipe shows only what has come.
-            file = _stream(_chunks(file))
+            file = io.BufferedReader(_Chunks(_chunks(file)))
         for _ in range(_MOST_LAYERS + 1):
             codec = _codec(file.peek(_START_BYTES))
             if codec in ("zip", "tar") and not file.seekable():
                 file = cleanup.enter_context(_copy(file, name, cleanup).open("rb"))
             if codec is None or (content := _content(file, name, codec, cleanup)) is None:
                 break
-            file = _stream(_guarded(content, name, codec))
+            file = io.BufferedReader(_Chunks(_guarded(content, name, codec)))
         else:
             raise InputError(f"{name}: this is packed more than {_MOST_LAYERS} times over. Unpack it first.")
         yield file
@@ -200,8 +200,7 @@ def _decompressed(file: io.BufferedReader, new: Callable[[], Any]) -> Iterator[b
 
 
 def _chunks(file: IO[bytes]) -> Iterator[bytes]:
-    while chunk := file.read(_PACKED_BYTES):
-        yield chunk
+    return iter(partial(file.read, _PACKED_BYTES), b"")
 
 
 def _guarded(chunks: Iterator[bytes], name: str, codec: str) -> Iterator[bytes]:
@@ -220,10 +219,6 @@ def _reporting_damage(name: str, codec: str) -> Iterator[None]:
             raise  # The disk's fault, not the data's.
         cut = isinstance(error, EOFError) or "end of data" in str(error)
         raise DamagedData(name, f"the {codec} data is {'cut off' if cut else f'damaged ({error})'}") from None
-
-
-def _stream(chunks: Iterator[bytes]) -> io.BufferedReader:
-    return io.BufferedReader(_Chunks(chunks))
 
 
 class _Chunks(io.RawIOBase):

@@ -76,9 +76,8 @@ def write_tensor(X: Any, path: PathLike, *, index_base: int = 1) -> None:
 
 
 def _write_npz(tensor: SparseTensor, path: PathLike) -> None:
-    header: dict[str, Any]
-    header = {"shape": tensor.shape, "mode_names": tensor.mode_names, "labels": labels_to_json(tensor.labels)}
-    header |= {"recipe": tensor._recipe}
+    labels = labels_to_json(tensor.labels)
+    header = {"shape": tensor.shape, "mode_names": tensor.mode_names, "labels": labels, "recipe": tensor._recipe}
     # Column by column, sorted indices compress far better.
     write_archive(path, "tensor", header, {"indices": tensor.indices.T.copy(), "values": tensor.values}, compress=True)
 

@@ -12,9 +12,8 @@ def quoted(text: str) -> str:
 
 
 def counted(count: float, singular: str, plural: str | None = None) -> str:
-    return (
-        f"{count:{',.0f' if isinstance(count, float) else ','}} {singular if count == 1 else plural or singular + 's'}"
-    )
+    noun = singular if count == 1 else plural or singular + "s"
+    return f"{count:,.0f} {noun}" if isinstance(count, float) else f"{count:,} {noun}"
 
 
 def wrong_kind(path: Path, found: str) -> str:

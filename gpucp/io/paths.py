@@ -18,9 +18,8 @@ _PACKED_SUFFIX = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
 
 def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fspath(path):
-        raise InputError(
-            f"Expected the path of a file, not {path if isinstance(path, str) else type(path).__name__!r}."
-        )
+        found = path if isinstance(path, str) else type(path).__name__
+        raise InputError(f"Expected the path of a file, not {found!r}.")
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises for a name like "~draft".)
 
 

@@ -36,7 +36,7 @@ def kind_and_positions(name: str, labels: Sequence[Any]) -> tuple[Kind, Position
     readers: list[tuple[Kind, Callable[[Any], float]]] = [
         ("dates", _date_seconds),
         ("clock", _clock_seconds),
-        ("clock", _places(_WEEKDAYS).__getitem__),
+        ("clock", _WEEKDAY_PLACES.__getitem__),
         ("clock", _places(_MONTHS).__getitem__),
     ]
     if kind := _kind_of_numbers(name, labels):

@@ -26,11 +26,7 @@ def date_ticks(first: float, last: float, step: float) -> Ticks:
     spans = ((width, range(math.ceil(since / width) * width, until + 1, width)) for width in _MONTHS)
     _, months = next(span for span in spans if len(span[1]) <= _MOST_DATES and span[0] * 31 * DAY >= step)
     days = [dt.date(month // 12, month % 12 + 1, 1) for month in months]
-    return [(seconds_of(day), _month_text(day)) for day in days]
-
-
-def _month_text(day: dt.date) -> str:
-    return str(day.year) if day.month == 1 else f"{day:%b}"
+    return [(seconds_of(day), str(day.year) if day.month == 1 else f"{day:%b}") for day in days]
 
 
 def month_of(moment: dt.date) -> int:

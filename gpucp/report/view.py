@@ -10,7 +10,7 @@ import numpy as np
 from gpucp.analysis.alignment import mode_names
 from gpucp.analysis.printing import clipped
 from gpucp.base import InputError
-from gpucp.base.labels import checked_mode_names
+from gpucp.base.labels import checked_mode_names, first_difference
 from gpucp.model import CPModel
 from gpucp.model.matching import as_model
 from gpucp.report.axes import make_axis
@@ -127,12 +127,9 @@ def _check_match(model: CPModel, tensor: SparseTensor) -> None:
 def _difference(labels: Sequence[Any], others: Sequence[Any]) -> str:
     if len(labels) != len(others):
         return f"its length is {len(labels):,} in the model and {len(others):,} in the tensor"
-    if isinstance(labels, range) or isinstance(others, range) or labels == others:
+    if (at := first_difference(labels, others)) is None:
         return ""
-    for index, (mine, theirs) in enumerate(zip(labels, others, strict=True)):
-        if mine != theirs and str(mine) != str(theirs):
-            return f"index {index} is {_quoted(mine)} in the model and {_quoted(theirs)} in the tensor"
-    return ""
+    return f"index {at} is {_quoted(labels[at])} in the model and {_quoted(others[at])} in the tensor"
 
 
 def _quoted(label: Any) -> str:

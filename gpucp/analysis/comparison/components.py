@@ -29,12 +29,10 @@ def summarise(model: CPModel, outside: Matrix, top: int) -> Summary:
     scales: list[Any] = [factor.sum(axis=0) if counts else factor.any(axis=0) for factor in model.factors]
     weights = model.weights * np.prod(scales, axis=0)
     modes = list(zip(model.factors, scales, model.labels, strict=True))
-    entries = [
-        [_entries(factor[:, r] / scale[r], labels, top) for factor, scale, labels in modes] if weight else []
-        for r, weight in enumerate(weights)
-    ]
-    return Summary(counts, model.mode_names, weights.tolist(), entries, outside.tolist())
 
+    def entries(r: int) -> list[Entries]:
+        columns = ((factor[:, r] / scale[r], labels) for factor, scale, labels in modes)
+        return [[(labels[row], float(column[row])) for row in top_rows(column, top)] for column, labels in columns]
 
-def _entries(column: Matrix, labels: Sequence[Any], top: int) -> Entries:
-    return [(labels[row], float(column[row])) for row in top_rows(column, top)]
+    tops = [entries(r) if weight else [] for r, weight in enumerate(weights)]
+    return Summary(counts, model.mode_names, weights.tolist(), tops, outside.tolist())

@@ -60,33 +60,25 @@ class Comparison:
         return tuple(r for r, weight in enumerate(self._summaries[side].weights) if weight and r not in taken)
 
     def __repr__(self) -> str:
-        return _as_text(self)
+        parts = ["\n".join(map(printing.paragraph, _opening(self)))]
+        if self.matches:
+            parts.append(f"Matched components\n{printing.text_table(_HEADER, _match_rows(self))}")
+        for heading, components in _sections(self):
+            lines = [heading]
+            for title, modes in components:
+                lines += [f"  {title}", *_mode_lines(modes)]
+            parts.append("\n".join(lines))
+        return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
-        return _as_html(self)
-
-
-def _as_text(found: Comparison) -> str:
-    parts = ["\n".join(map(printing.paragraph, _opening(found)))]
-    if found.matches:
-        parts.append(f"Matched components\n{printing.text_table(_HEADER, _match_rows(found))}")
-    for heading, components in _sections(found):
-        lines = [heading]
-        for title, modes in components:
-            lines += [f"  {title}", *_mode_lines(modes)]
-        parts.append("\n".join(lines))
-    return "\n\n".join(parts)
-
-
-def _as_html(found: Comparison) -> str:
-    parts = list(map(printing.html_paragraph, _opening(found)))
-    if found.matches:
-        parts.append(printing.html_paragraph("Matched components", strong=True))
-        parts.append(printing.html_table(_HEADER, _match_rows(found)))
-    for heading, components in _sections(found):
-        parts.append(printing.html_paragraph(heading, strong=True))
-        parts += [printing.html_paragraph(title) + _mode_list(modes) for title, modes in components]
-    return printing.html_block(parts)
+        parts = list(map(printing.html_paragraph, _opening(self)))
+        if self.matches:
+            parts.append(printing.html_paragraph("Matched components", strong=True))
+            parts.append(printing.html_table(_HEADER, _match_rows(self)))
+        for heading, components in _sections(self):
+            parts.append(printing.html_paragraph(heading, strong=True))
+            parts += [printing.html_paragraph(title) + _mode_list(modes) for title, modes in components]
+        return printing.html_block(parts)
 
 
 def _opening(found: Comparison) -> list[str]:

@@ -5,23 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucp.backends.cpu import vectors
 from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.draws import BATCH, Source, batch_size, draw_units, read_values
 from gpucp.backends.cpu.layout import Array
 from gpucp.backends.cpu.losses import take_slopes
 from gpucp.backends.cpu.rows import Pointer, row_loop
 from gpucp.backends.cpu.spin_barrier import next_task
-from gpucp.backends.cpu.vectors import (
-    flush_denormals,
-    lanes,
-    load,
-    pointer,
-    restore_denormals,
-    shift,
-    splat,
-    store,
-    totals,
-)
+from gpucp.backends.cpu.vectors import lanes, load, pointer, shift, splat, store, totals
 from gpucp.backends.sampling.sampler import TINY, Descent
 from gpucp.backends.sampling.strata import AS_ZERO, Fibres, Strata
 
@@ -225,7 +216,7 @@ def descent_pass(
     keys: Array,
     buffers: Buffers,
 ) -> None:
-    saved = flush_denormals()
+    saved = vectors.flush_denormals()
     for phase in range(2 * len(rates)):
         step, task = phase >> 1, next_task(board, part, phase, np.int64(-1))
         while task >= 0:
@@ -236,4 +227,4 @@ def descent_pass(
                     _push(buffers)
                 _estimate(source, cells, plan, keys[step], task, buffers)
             task = next_task(board, part, phase, task)
-    restore_denormals(saved)
+    vectors.restore_denormals(saved)

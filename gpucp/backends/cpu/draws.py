@@ -16,17 +16,7 @@ from gpucp.base.hashing import GOLDEN, MIX_1, MIX_2
 
 BATCH = 64  # Draws whose cache misses overlap.
 # The types of array that are read in place.
-KINDS = (
-    "float64",
-    "float32",
-    "int64",
-    "int32",
-    "int16",
-    "int8",
-    "uint32",
-    "uint16",
-    "uint8",
-)
+KINDS = ("float64", "float32", "int64", "int32", "int16", "int8", "uint32", "uint16", "uint8")
 
 _GOLDEN, _MIX_1, _MIX_2 = map(np.uint64, (GOLDEN, MIX_1, MIX_2))
 _inline = partial(helper, forceinline=True)

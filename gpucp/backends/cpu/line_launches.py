@@ -19,9 +19,8 @@ class LinePass:
             self._offset, self._coords = self._tuples(others[0])
         elif any(other.table for other in others):
             columns = zip(self._coo.others.T, map(self._tuples, others), strict=True)
-            self._coo = self._coo._replace(
-                others=np.hstack([coords[rows - first] for rows, (first, coords) in columns])
-            )
+            gathered = np.hstack([coords[rows - first] for rows, (first, coords) in columns])
+            self._coo = self._coo._replace(others=gathered)
         order = len(layout.shape)
         self._table = work.zeros(len(self._coords), (order - len(self._side.modes) + 1) * work.width)
         self._scratch = work.zeros(layout.plan.parts, SCRATCH_BLOCKS, layout.plan.batch * (order + 1) * work.width)

@@ -82,16 +82,13 @@ def polynomial_pass(
     own, sums, result = shift(gathered, size), shift(gathered, 2 * size), shift(pointer(totals), part * totals.shape[1])
     for batch in range(coo.cuts[part], coo.cuts[part + 1]):
         start, first, count, ends = batch_of(coo, batch)
-        wide, rows = (
-            shift(pointer(table), -table_offset * table.shape[1]),
-            shift(pointer(coo.others), start * coo.others.shape[1]),
-        )
+        wide = shift(pointer(table), -table_offset * table.shape[1])
+        rows = shift(pointer(coo.others), start * coo.others.shape[1])
         if not len(table):
             _expand(width, pointer(pool), pointer(tangents), rows, order, coo.batch, gathered)
             wide, rows = gathered, pointer(IN_ORDER)
         sum_segments(table.shape[1], wide, rows, shift(pointer(values), start), ends, count, sums)
-        _expand(
-            width, pointer(pool), pointer(tangents), shift(pointer(coo.own), first * own_order), own_order, count, own
-        )
+        coords = shift(pointer(coo.own), first * own_order)
+        _expand(width, pointer(pool), pointer(tangents), coords, own_order, count, own)
         _add_products(width, own, own_order, sums, order, count, gathered, result)
     restore_denormals(saved)

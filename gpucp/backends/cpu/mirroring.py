@@ -235,10 +235,8 @@ def _extrapolate(offsets: Array, rate: float, floor: float, task: int, buffers: 
     for mode in range(len(offsets) - 1):
         top, length = offsets[mode], offsets[mode + 1] - offsets[mode]
         for at in range((top + length * task // parts) * width, (top + length * (task + 1) // parts) * width):
-            x[at], previous[at] = (
-                max(max(x[at] + rate * (x[at] - previous[at]), KEEP * x[at]), min(x[at], floor)),
-                x[at],
-            )
+            moved = max(max(x[at] + rate * (x[at] - previous[at]), KEEP * x[at]), min(x[at], floor))
+            x[at], previous[at] = moved, x[at]
 
 
 def mirror_pass(

@@ -43,10 +43,9 @@ def load_quickly(dispatcher: Any) -> None:
 def watching(on_compile: Callable[[], None], on_pass: Callable[[], None]) -> Iterator[None]:
     """Meanwhile these are called as the compiler starts on a function, and before each of its passes."""
     with ExitStack() as listeners:
-        with suppress(*_MISSING):
-            for kind, action in (("numba:compile", on_compile), ("numba:run_pass", on_pass)):
-                with suppress(ValueError):  # A kind that this release doesn't know.
-                    listeners.enter_context(_listening(kind, action))
+        for kind, action in (("numba:compile", on_compile), ("numba:run_pass", on_pass)):
+            with suppress(*_MISSING, ValueError):  # The last is for a kind that this release doesn't know.
+                listeners.enter_context(_listening(kind, action))
         yield
 
 

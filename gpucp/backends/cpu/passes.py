@@ -1,28 +1,14 @@
 """The kernels. Each call does one thread's part; `layout.py` explains sorted copies, segments, targets and the pool."""
 
-from typing import Any, TypeAlias
-
 import numpy as np
-from numpy.typing import NDArray
 
+from gpucp.backends.cpu import rows as loops
 from gpucp.backends.cpu.compiling import helper
 from gpucp.backends.cpu.elementary import log_ratio_sum, sum_of_squares
-from gpucp.backends.cpu.layout import LONGEST_BATCH, SortedCoo, Sources, Targets
-from gpucp.backends.cpu.rows import (
-    OVERRUN,
-    ROWS_AHEAD,
-    Pointer,
-    add_products,
-    divide_by_dots,
-    fetch_rows,
-    multiply_rows,
-    multiply_tangents,
-    scale_slopes,
-)
+from gpucp.backends.cpu.layout import LONGEST_BATCH, Array, SortedCoo, Sources, Targets
+from gpucp.backends.cpu.rows import OVERRUN, ROWS_AHEAD, Pointer, fetch_rows, multiply_rows, multiply_tangents
 from gpucp.backends.cpu.segments import sum_pairs, sum_segments
 from gpucp.backends.cpu.vectors import flush_denormals, pointer, restore_denormals, shift
-
-Array: TypeAlias = NDArray[Any]
 
 SCRATCH_BLOCKS = 5  # A thread's scratch is this many blocks of (batch + OVERRUN) × width numbers.
 _FETCHED_TOGETHER = 4
@@ -51,7 +37,7 @@ def deliver(sums: Pointer, first: int, count: int, targets: Targets, pool: Array
     for target in range(number):
         at = target * segments + first
         coords, slots = shift(pointer(targets.coords), at * order), shift(pointer(targets.slots), at)
-        add_products(pool.shape[1], sums, pointer(pool), coords, order, slots, count, pointer(out))
+        loops.add_products(pool.shape[1], sums, pointer(pool), coords, order, slots, count, pointer(out))
 
 
 @helper
@@ -141,7 +127,7 @@ def poisson_pass(
         x, nonzeros = shift(pointer(values), start), np.intp(ends[count - 1])
         table, rows = other_rows(coo, start, pool, gathered)
         multiply_rows(width, pointer(pool), shift(pointer(coo.own), first * order), order, count, own)
-        divide_by_dots(width, own, table, rows, x, ends, count, limit, ratios)
+        loops.divide_by_dots(width, own, table, rows, x, ends, count, limit, ratios)
         if with_log:
             total += log_ratio_sum(x, ratios, nonzeros, limit)
         if len(kept):
@@ -179,7 +165,7 @@ def gauss_newton_pass(
         coords = shift(pointer(coo.own), first * order)
         multiply_tangents(width, pointer(pool), pointer(tangents), coords, order, count, own, own_slopes)
         table, slopes, rows = _other_tangents(coo, start, pool, tangents, gathered, gathered_slopes)
-        scale_slopes(width, own, own_slopes, table, slopes, rows, root, ends, count, scaled)
+        loops.scale_slopes(width, own, own_slopes, table, slopes, rows, root, ends, count, scaled)
         if len(targets.slots):
             weights = shift(pointer(kept), start)
             for j in range(nonzeros):

@@ -11,16 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpucp.backends.cpu.compiling import helper
-from gpucp.backends.cpu.vectors import (
-    at_most,
-    lanes,
-    load,
-    load_four,
-    prefetch,
-    shift,
-    store,
-    totals,
-)
+from gpucp.backends.cpu.vectors import at_most, lanes, load, load_four, prefetch, shift, store, totals
 
 Pointer: TypeAlias = Any
 
@@ -172,11 +163,8 @@ def scale_slopes(
     """out[j] = scales[j] times the derivative of own[s] · table[rows[j]], for the items j of each segment s."""
     j = 0
     for segment in range(segments):
-        row, row_slope, end = (
-            shift(own, segment * width),
-            shift(own_slopes, segment * width),
-            int(np.intp(ends[segment])),
-        )
+        row, row_slope = shift(own, segment * width), shift(own_slopes, segment * width)
+        end = int(np.intp(ends[segment]))
         while j < end:
             prefetch(scales, j + _AHEAD)
             a, b, c, d = _four_products(width, row, slopes, shift(rows, j))
@@ -188,14 +176,7 @@ def scale_slopes(
 
 @row_loop
 def add_products(
-    width: int,
-    sums: Pointer,
-    pool: Pointer,
-    coords: Pointer,
-    order: int,
-    slots: Pointer,
-    count: int,
-    out: Pointer,
+    width: int, sums: Pointer, pool: Pointer, coords: Pointer, order: int, slots: Pointer, count: int, out: Pointer
 ) -> None:
     """out[slots[j]] += sums[j] times the product of item j's rows, of which there may be none."""
     for j in range(count):

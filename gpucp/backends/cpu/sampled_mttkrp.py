@@ -22,9 +22,8 @@ def sampled_pass(part: int, parts: int, coords: Array, weights: Array, pool: Arr
             taken = 0
             for sample in range(first, min(first + LONGEST_BATCH, count)):
                 picked[taken] = sample
-                taken += (
-                    (np.int64(pointer(coords)[sample * order + mode]) * _GOLDEN & 0xFFFFFFFF) * parts
-                ) >> 32 == part
+                hashed = np.int64(pointer(coords)[sample * order + mode]) * _GOLDEN & 0xFFFFFFFF
+                taken += (hashed * parts) >> 32 == part
             for j in range(taken):
                 own = shift(pointer(coords), picked[j] * order)
                 target, weight = shift(pointer(out), own[mode] * width), splat(rows, pointer(weights)[picked[j]], 1)

@@ -16,16 +16,8 @@ from gpucp.backends.cpu.spin_barrier import new_board
 from gpucp.backends.cpu.threads import even_cuts, run_together
 from gpucp.backends.cpu.workspace import aligned_zeros
 from gpucp.backends.protocols import Array, Device, unstack
-from gpucp.backends.sampling.sampler import (
-    Descent,
-    Gradient,
-    Mirroring,
-    MirrorMemory,
-    MirrorPlan,
-    Moments,
-    Sample,
-    Sampler,
-)
+from gpucp.backends.sampling import sampler
+from gpucp.backends.sampling.sampler import Descent, Gradient, MirrorMemory, MirrorPlan, Moments, Sample
 from gpucp.backends.sampling.strata import AS_ZERO, CELLS, FibreLists, Fibres, Strata
 from gpucp.base import real_array
 from gpucp.losses import Custom, kernel_code
@@ -39,7 +31,7 @@ _NONE = np.empty(0, np.uint32)
 _CELLS = Fibres(CELLS, _NONE, _NONE)
 
 
-class CpuSampler(Sampler):
+class CpuSampler(sampler.Sampler):
     def __init__(self, kernels: Device, data: SparseTensor | DenseData, rank: int, threads: int) -> None:
         super().__init__(kernels, data)
         self._rank, self._width, self._threads = rank, padded_width(rank, np.float64), threads
@@ -79,7 +71,7 @@ class CpuSampler(Sampler):
         return Moments(*map(self._unpadded, buffers[:3]))
 
     def fibre_sums(self, x: Array, mode: int, beta: float, strata: Strata, key: int) -> tuple[Array, Array]:
-        plans = [MirrorPlan(strata, Mirroring(beta, 0, 0, 0, 0, 0, 0, 0, 0, False))] * self._order
+        plans = [MirrorPlan(strata, sampler.Mirroring(beta, 0, 0, 0, 0, 0, 0, 0, 0, False))] * self._order
         buffers = self._mirror(MirrorMemory(x, x[:0], x[:0]), plans, np.array([mode]), np.zeros(1), np.array([key]))
         return self._unpadded(buffers.p[: self.shape[mode]]), self._unpadded(buffers.n[: self.shape[mode]])
 

@@ -7,20 +7,11 @@ from typing import Any
 import numba
 from numba import types
 
-from gpucp.backends.cpu import (
-    descent,
-    draws,
-    inversion,
-    line_polynomial,
-    losses,
-    mirroring,
-    passes,
-    row_systems,
-    sampled_mttkrp,
-    updates,
-)
+from gpucp.backends.cpu import descent, draws, line_polynomial, losses, mirroring, passes, row_systems, updates
 from gpucp.backends.cpu.compiling import compile_kernel
+from gpucp.backends.cpu.inversion import invert
 from gpucp.backends.cpu.layout import SortedCoo, Sources, Targets
+from gpucp.backends.cpu.sampled_mttkrp import sampled_pass
 from gpucp.backends.sampling.sampler import Descent
 from gpucp.backends.sampling.strata import FibreLists, Fibres, Strata
 
@@ -61,7 +52,7 @@ class Compiled:
     @cached_property
     def invert(self) -> Callable[..., Any]:
         signature = _MATRIX.copy(readonly=True), _STACK, _REAL, _MATRIX
-        return compile_kernel(inversion.invert, signature, "float64")
+        return compile_kernel(invert, signature, "float64")
 
     @cached_property
     def poisson(self) -> Callable[..., Any]:
@@ -91,7 +82,7 @@ class Compiled:
     @cached_property
     def sampled(self) -> Callable[..., Any]:
         vector, matrix = self._real[::1], self._real[:, ::1]
-        return self._kernel(sampled_mttkrp.sampled_pass, _SIZE, _SIZE, _COORDS, vector, matrix, _SIZES, matrix)
+        return self._kernel(sampled_pass, _SIZE, _SIZE, _COORDS, vector, matrix, _SIZES, matrix)
 
     @cached_property
     def loss(self) -> Callable[..., Any]:

@@ -96,13 +96,11 @@ def deviations(cupy: Any, order: int, rank: int, precision: str) -> list[Deviati
     """Of one variant on the current GPU, with enough nonzeros that rows cross the ends of runs and of blocks."""
     variant = variant_for(order, rank, precision)
     nnz = 5 * variant.groups * max(SHORTEST_RUN, variant.lanes) // 2
-    return compare_with_reference(
-        lambda tensor: CudaKernels(lambda r: Workspace(cupy, tensor, r, precision), rank, precision),
-        order,
-        rank,
-        precision,
-        nnz,
-    )
+
+    def opened(tensor: SparseTensor) -> CudaKernels:
+        return CudaKernels(lambda r: Workspace(cupy, tensor, r, precision), rank, precision)
+
+    return compare_with_reference(opened, order, rank, precision, nnz)
 
 
 @traced("phase", "self-check")
@@ -150,12 +148,8 @@ def _needs(data: TensorData, rank: int, precision: str) -> str:
     number = np.dtype(precision).itemsize
     factors = sum(data.shape) * variant_for(data.ndim, rank, precision).width * number
     least, most = (size_text(copies * factors) for copies in _FACTOR_COPIES)
-    nonzeros = size_text(
-        data.local.nnz * bytes_per_nonzero(data.ndim, precision) if data.local else data.cells * number
-    )
-    return (
-        f"{nonzeros} for the nonzeros and {least} to {most} for the factors and the solver (als and mu need the least)"
-    )
+    held = size_text(data.local.nnz * bytes_per_nonzero(data.ndim, precision) if data.local else data.cells * number)
+    return f"{held} for the nonzeros and {least} to {most} for the factors and the solver (als and mu need the least)"
 
 
 @contextmanager

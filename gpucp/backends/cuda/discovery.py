@@ -5,6 +5,7 @@ import importlib
 import re
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,8 +28,7 @@ class Gpu:
 
 def load_cupy() -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # It warns of a missing toolkit, which is our own checks' to report.
+        with warnings.catch_warnings(action="ignore"):  # It warns of a missing toolkit, which our own checks report.
             cupy = importlib.import_module("cupy")
     except Exception as error:
         missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
@@ -86,10 +86,8 @@ def free_memory(cupy: Any) -> int:
 
 def gpu_present() -> bool:
     """Whether there is a GPU at all, usable or not. Without a working CuPy, the driver itself is asked."""
-    try:
+    with suppress(Unusable):
         return count_gpus(load_cupy()) > 0
-    except Unusable:
-        pass
     try:
         driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
         return driver.cuInit(0) not in (_NO_DEVICE, _STUB_LIBRARY)

@@ -10,6 +10,8 @@ from gpucp.backends.cuda.discovery import Unusable, load_cupy, one_line
 from gpucp.backends.cuda.sources import Variant
 
 _ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")
+# In the order of the fields of `Resources`.
+_FIGURES = r"Used (\d+) registers", r"(\d+) bytes smem", r"(\d+) bytes stack frame", r"(\d+) bytes spill stores"
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,4 @@ def compile_variant(variant: Variant, architecture: str) -> Compilation:
 
 
 def _resources(report: str) -> Resources:
-    def number(pattern: str) -> int:
-        return sum(map(int, re.findall(pattern, report)))
-
-    return Resources(
-        kernel=report.partition("'")[0],
-        registers=number(r"Used (\d+) registers"),
-        shared_bytes=number(r"(\d+) bytes smem"),
-        stack_bytes=number(r"(\d+) bytes stack frame"),
-        spill_bytes=number(r"(\d+) bytes spill stores"),
-    )
+    return Resources(report.partition("'")[0], *(sum(map(int, re.findall(pattern, report))) for pattern in _FIGURES))

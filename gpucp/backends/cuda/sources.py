@@ -61,12 +61,8 @@ def kernel_folder() -> Path:
 
 
 def source(variant: Variant) -> str:
-    settings = {
-        "REAL": "double" if variant.precision == "float64" else "float",
-        "ORDER": variant.order,
-        "LANES": variant.lanes,
-        "COLUMNS": variant.columns,
-    }
+    real = "double" if variant.precision == "float64" else "float"
+    settings = {"REAL": real, "ORDER": variant.order, "LANES": variant.lanes, "COLUMNS": variant.columns}
     return "".join(f"#define GPUCP_{name} {value}\n" for name, value in settings.items()) + joined_files()
 
 

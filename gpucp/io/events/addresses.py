@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import polars as pl
 
-from gpucp.io.events.batches import Column
+from gpucp.io.events.batches import Column, nulls
 from gpucp.io.events.numbers import tidied
 
 _OCTET = "(25[0-5]|2[0-4][0-9]|[01]?[0-9]?[0-9])"  # Zeros in front only pad it.
@@ -38,9 +38,7 @@ def address_order(texts: pl.Series) -> pl.Series | None:
         ipv6 = [f"{int(ipaddress.IPv6Address(host)):032x}" for host in hosts.filter(~is_ipv4)]
     except ValueError:
         return None
-    late = pl.repeat(None, len(texts), dtype=pl.String, eager=True).scatter(
-        (~is_ipv4).arg_true(), pl.Series(ipv6, dtype=pl.String)
-    )
+    late = nulls(len(texts), pl.String).scatter((~is_ipv4).arg_true(), pl.Series(ipv6, dtype=pl.String))
     keys = pl.DataFrame({"ipv6": late, "ipv4": _ipv4_numbers(hosts.set(~is_ipv4, None)), "text": texts})
     return keys.select(pl.arg_sort_by("ipv6", "ipv4", "text")).to_series()
 

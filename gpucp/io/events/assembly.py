@@ -106,11 +106,10 @@ def _axes(aggregator: Aggregator, cells: Cells, names: Sequence[str], like: Labe
     axes = []
     for mode, (name, encoders) in enumerate(zip(names, aggregator.encoders, strict=True)):
         keys = [cells.keys.pop(0) for _ in encoders]
-        axes.append(
-            own_axis(name, encoders, keys)
-            if like is None
-            else KnownAxis(name, encoders, like.labels[mode]).locate(keys, cells.rows)
-        )
+        if like is None:
+            axes.append(own_axis(name, encoders, keys))
+        else:
+            axes.append(KnownAxis(name, encoders, like.labels[mode]).locate(keys, cells.rows))
     return axes
 
 

@@ -45,9 +45,8 @@ class Column:
     origin: Origin
 
     def filter(self, mask: pl.Series) -> Self:
-        return replace(
-            self, values=self.values.filter(mask), lines=None if self.lines is None else self.lines.filter(mask)
-        )
+        lines = None if self.lines is None else self.lines.filter(mask)
+        return replace(self, values=self.values.filter(mask), lines=lines)
 
     def holding(self, values: pl.Series) -> Self:
         return replace(self, values=values)
@@ -152,6 +151,10 @@ class Request:
 
 def numbered(first: int, count: int) -> pl.Series:
     return pl.int_range(first, first + count, dtype=pl.Int64, eager=True)
+
+
+def nulls(count: int, dtype: type[pl.DataType] = pl.Int64) -> pl.Series:
+    return pl.repeat(None, count, dtype=dtype, eager=True)
 
 
 def first_line(error: BaseException) -> str:

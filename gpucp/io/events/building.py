@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 from gpucp.base import InputError, printable
@@ -59,20 +60,8 @@ def from_events(
     >>> X.shape, X.labels[1], X.values.tolist()
     ((3, 2), ('ann', 'bob'), [2.0, 1.0])
     """
-    dialect = Dialect(
-        date_order,
-        decimal,
-        time_unit,
-        timezone,
-        encoding,
-        separator,
-        columns,
-        time_format,
-        year,
-        quoting,
-        sheet,
-        skip_bad_lines,
-    )
+    given = locals()
+    dialect = Dialect(**{option.name: given[option.name] for option in fields(Dialect)})
     if like is not None:
         like = labelled(like)
         recipe = recipe_like(like, modes, value, reduce, where, missing)

@@ -155,7 +155,5 @@ def _run_starts(keys: Array) -> Array:
 
 def _narrowed(keys: Array) -> Array:
     low, high = int(keys.min()), int(keys.max())
-    fitting = (
-        kind for kind in (np.int8, np.int16, np.int32) if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max
-    )
-    return keys.astype(next(fitting, np.int64), copy=False)
+    limits = (np.iinfo(kind) for kind in ("int8", "int16", "int32", "int64"))
+    return keys.astype(next(own.dtype for own in limits if own.min <= low and high <= own.max), copy=False)

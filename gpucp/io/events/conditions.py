@@ -19,7 +19,7 @@ from zoneinfo import ZoneInfo
 import polars as pl
 
 from gpucp.base import InputError
-from gpucp.io.events.batches import Batch, Column, Unreadable
+from gpucp.io.events.batches import Batch, Column, Unreadable, nulls
 from gpucp.io.events.time_formats import EPOCH, time_format
 from gpucp.io.events.values import Reading, as_text, trimmed
 
@@ -67,10 +67,6 @@ def compared(name: Name, compare: Callable[[pl.Series, Any], pl.Series], other: 
     return test
 
 
-def is_missing(name: Name) -> Test:
-    return lambda batch, _: _texts(batch.column(name.column)).is_null()
-
-
 def matching(name: Name, pattern: str) -> Test:
     """SQL's LIKE: % stands for any text, and _ for any one character."""
     regex = "".join({"%": ".*", "_": "."}.get(character) or pl.escape_regex(character) for character in pattern)
@@ -103,8 +99,7 @@ def _pair(left: Column, right: Column, reading: Reading, equality: bool) -> tupl
         return left.values, right.values
     if equality:
         return _texts(left), _texts(right)
-    dated = any(_texts(column).str.contains(r"\d[-/:]\d").any() for column in (left, right))
-    if dated:
+    if any(_texts(column).str.contains(r"\d[-/:]\d").any() for column in (left, right)):
         return reading.times(left), reading.times(right)
     return reading.numbers(left, finite=False), reading.numbers(right, finite=False)
 
@@ -134,16 +129,16 @@ class Condition:
         return self._test(batch, reading)
 
     def _either(self, depth: int) -> Test:
-        tests = [self._both(depth)]
-        while self._take("or", "|", "||"):
-            tests.append(self._both(depth))
-        return _joined(operator.or_, tests)
+        return _joined(operator.or_, self._parted(lambda: self._both(depth), "or", "|", "||"))
 
     def _both(self, depth: int) -> Test:
-        tests = [self._single(depth)]
-        while self._take("and", "&", "&&"):
-            tests.append(self._single(depth))
-        return _joined(operator.and_, tests)
+        return _joined(operator.and_, self._parted(lambda: self._single(depth), "and", "&", "&&"))
+
+    def _parted(self, read: Callable[[], Any], *signs: str) -> list[Any]:
+        items = [read()]
+        while self._take(*signs):
+            items.append(read())
+        return items
 
     def _single(self, depth: int) -> Test:
         if depth > _DEEPEST:
@@ -164,7 +159,7 @@ class Condition:
         if self._take("is"):
             negated = self._take("not")
             self._expect("null")
-            return _negated(is_missing(column)) if negated else is_missing(column)
+            return lambda batch, _: _texts(batch.column(column.column)).is_null() != bool(negated)
         if self._take("not"):
             if (test := self._membership(column)) is None:
                 raise self._fault("'in', 'between' or 'like'")
@@ -183,9 +178,7 @@ class Condition:
         if not self._take("in"):
             return None
         self._expect("(", "[")
-        members = [self._operand()]
-        while self._take(","):
-            members.append(self._operand())
+        members = self._parted(self._operand, ",")
         self._expect(")", "]")
         if len(set(map(type, members))) == 1 and not isinstance(members[0], Name | dt.datetime):
             return compared(column, pl.Series.is_in, members)
@@ -277,7 +270,7 @@ def _joined(join: Callable[[pl.Series, pl.Series], pl.Series], tests: list[Test]
             # A row for which one part is unknown may still be settled by another.
             undecided = result.ne_missing(join is operator.or_)
             if undecided.any():
-                late = pl.repeat(None, len(result), dtype=pl.Boolean, eager=True)
+                late = nulls(len(result), pl.Boolean)
                 result = join(result, late.scatter(undecided.arg_true(), test(batch.filter(undecided), reading)))
         return result
 

@@ -70,21 +70,20 @@ def _table_batches(first: Block, others: Iterator[Block], name: str, request: Re
 
 
 def _note_top_lines(header: Header, above: list[bytes], first: int, origin: Origin, request: Request) -> None:
+    note = request.diagnostics.note
     if not header.line:
         marked = [number for number, line in enumerate(above, first) if line.startswith((b"#", b"%", b"//"))]
         request.diagnostics.count("comments", marked, origin)
         if header.replaced:
-            request.diagnostics.note(f"Line {header.lines} of {origin.name} is a header; columns= took its place.")
+            note(f"Line {header.lines} of {origin.name} is a header; columns= took its place.")
     elif any(line.strip() for line in above[: header.line - first]):
-        request.diagnostics.note(
-            f"The header of {origin.name} is on line {header.line}; the lines above it were skipped."
-        )
+        note(f"The header of {origin.name} is on line {header.line}; the lines above it were skipped.")
     if header.unnamed_end:
         request.diagnostics.warn(
             f"The rows of {origin.name} have a field more than its header. That was taken to be the text at their end."
         )
     if header.row_names:
-        request.diagnostics.note(f"The rows of {origin.name} begin with row names, for which its header has no name.")
+        note(f"The rows of {origin.name} begin with row names, for which its header has no name.")
 
 
 def _layout(header: Header, origin: Origin, request: Request) -> Layout:
@@ -113,9 +112,8 @@ def _records(
     rewritten = ((block._replace(data=_rewritten(block.data, header, layout)), final) for block, final in blocks)
     if not layout.quoted:
         for block, final in rewritten:
-            data = (
-                single_spaced(block.data, quoted=False) if layout.separator == " " != header.separator else block.data
-            )
+            blanks = layout.separator == " " != header.separator
+            data = single_spaced(block.data, quoted=False) if blanks else block.data
             yield replace(measured(block._replace(data=data), layout), aligned=data is not block.data), final
         return
     trusting = request.choice("quoting") == "csv"

@@ -1,6 +1,7 @@
 """A Polars expression as `where`."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import product
 
 import polars as pl
@@ -34,11 +35,8 @@ class Expression:
         self._relied_on = False
 
     def __call__(self, batch: Batch, reading: Reading) -> pl.Series:
-        rows = (
-            self._typed(batch, reading)
-            if batch.origin.text
-            else pl.DataFrame({name: batch.rows[name] for name in self.columns})
-        )
+        given = {name: batch.rows[name] for name in self.columns}
+        rows = self._typed(batch, reading) if batch.origin.text else pl.DataFrame(given)
         try:
             kept = rows.with_columns(self._expression.alias(self.columns[0])).to_series()
         except pl.exceptions.PolarsError as error:
@@ -83,21 +81,15 @@ class Expression:
             chosen = dict(zip(self.columns, kinds, strict=True))
             # Without rows, a cast or a parse in the expression has no example value to fail on.
             example = pl.DataFrame({name: _EXAMPLES[kind] for name, kind in chosen.items()}).clear(1)
-            try:
+            with suppress(pl.exceptions.PolarsError, TypeError):
                 if example.select(self._expression).to_series().dtype == pl.Boolean:
                     yield chosen
-            except (pl.exceptions.PolarsError, TypeError):
-                continue
 
     def _check_row_by_row(self, rows: pl.DataFrame) -> None:
         """Polars moves a filter ahead of an expression only if that looks at one row at a time."""
         probe = "+".join(self.columns) + "+"
-        plan = (
-            rows.head(1)
-            .with_columns(pl.lit(True).alias(probe))
-            .lazy()
-            .with_columns(self._expression.alias(f"{probe}+"))
-        )
+        row = rows.head(1).with_columns(pl.lit(True).alias(probe))
+        plan = row.lazy().with_columns(self._expression.alias(f"{probe}+"))
         if plan.filter(pl.col(probe)).explain().startswith("FILTER"):
             raise InputError(
                 "where sees the rows in batches, so it can't use a mean, a rank or the like of other rows. "

@@ -1,6 +1,5 @@
 """Tables whose columns have types: Polars, pandas and Arrow objects, and Parquet and Arrow files."""
 
-import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -8,10 +7,13 @@ from typing import Any
 import polars as pl
 
 from gpucp.base import InputError
+from gpucp.base.interop import is_a
 from gpucp.io.events.batches import Batch, Origin, Request, WholeRows, first_line, numbered
 from gpucp.io.events.names import positions
 
 BATCH_ROWS = 2**19
+
+_is_pandas = partial(is_a, module="pandas", name="DataFrame")
 
 
 def is_table(source: object) -> bool:
@@ -52,11 +54,6 @@ def _whole_rows(table: Any, name: str, lines: pl.Series) -> WholeRows:
     return [(values.name, values.alias("").gather(lines - lines[0])) for values in stretch.get_columns()]
 
 
-def _is_pandas(source: object) -> bool:
-    """Whoever holds such a frame has imported pandas already."""
-    return isinstance(source, getattr(sys.modules.get("pandas"), "DataFrame", ()))
-
-
 def _polars_slices(table: pl.DataFrame | pl.LazyFrame, name: str, wanted: Sequence[str]) -> Iterable[pl.DataFrame]:
     found = positions(wanted, table.collect_schema().names(), name)
     chosen = table.select(pl.nth(at).alias(name) for name, at in found.items())
@@ -73,15 +70,11 @@ def _levels(table: Any) -> list[Any]:
 def _pandas_slices(table: Any, name: str, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
     levels = _levels(table)
     found = positions(wanted, [*map(str, table.columns), *map(str, levels)], name)
-    width = len(table.columns)
+    width, places = len(table.columns), found.values()
     for first in range(0, len(table), BATCH_ROWS):
         rows = table.iloc[first : first + BATCH_ROWS]
-        yield pl.DataFrame(
-            {
-                name: _from_pandas(rows.iloc[:, at] if at < width else rows.index.get_level_values(levels[at - width]))
-                for name, at in found.items()
-            }
-        )
+        chosen = (rows.iloc[:, at] if at < width else rows.index.get_level_values(levels[at - width]) for at in places)
+        yield pl.DataFrame(dict(zip(found, map(_from_pandas, chosen), strict=True)))
 
 
 def _from_pandas(values: Any) -> pl.Series:
@@ -100,5 +93,10 @@ def _plain(values: pl.Series) -> pl.Series:
     if values.dtype.is_float():
         return values.fill_nan(None)
     if values.dtype == pl.Object:
-        return pl.Series("", [None if value is None else str(value) for value in values], pl.String)
+        return spelled_out(values)
     return values.cast(pl.String) if values.dtype in (pl.Categorical, pl.Enum, pl.Null, pl.Binary) else values
+
+
+def spelled_out(values: pl.Series) -> pl.Series:
+    """Of any type, as Python prints them."""
+    return pl.Series(values.name, [None if value is None else str(value) for value in values.to_list()], pl.String)

@@ -55,11 +55,8 @@ def comment_style(above: list[str], below: list[str], separator: str, width: int
     numbered = [re.match(r'\s*"?-?\d', row) is not None for row in rows]
     while numbered and not numbered[-1]:  # A footer says nothing of the column.
         numbered.pop()
-    numeric = (
-        len(numbered) >= min(2, len(rows) or 1)
-        and len(rows) - len(numbered) < 6
-        and sum(numbered) >= 0.9 * len(numbered)
-    )
+    enough = len(numbered) >= min(2, len(rows) or 1) and len(rows) - len(numbered) < 6
+    numeric = enough and sum(numbered) >= 0.9 * len(numbered)
     if not headed and rows and (first := filled[0]).startswith(MARKERS):
         odd = len(splitter(separator).fields(first)) != width
         above = [first] if odd or _SPOKEN.match(first) or (numeric and not re.match(r"#\d", first)) else []
@@ -96,9 +93,8 @@ def end_in_messages(header: Header, rows: list[str]) -> bool:
         return False
     whole = [fields for row in rows if len(fields := split.unquoted_fields(row)) >= width and DIGIT.match(fields[at])]
     ends = [fields[width] for fields in whole if len(fields) > width]
-    return (
-        len(ends) > len(whole) / 2 and sum(end.startswith('"') or end.count(" ") > 2 for end in ends) >= len(ends) / 2
-    )
+    messages = sum(end.startswith('"') or end.count(" ") > 2 for end in ends)
+    return len(ends) > len(whole) / 2 and messages >= len(ends) / 2
 
 
 def have_row_names(header: Header, rows: list[str], split: list[list[str]]) -> bool:
@@ -109,12 +105,11 @@ def have_row_names(header: Header, rows: list[str], split: list[list[str]]) -> b
     if len(named) < 0.8 * len(rows) or len(set(firsts)) < len(firsts) or "" in firsts:
         return False
     numbers = [int(first) for first in firsts if re.fullmatch(r"[0-9]{1,9}", first)]
+    keyed = _KEY_NAME.fullmatch(header.names[0])
     if header.quoted and all(row.startswith('"') for row, _ in named):
         # Were it the first column, a key would look the same. R quotes no number but the row's.
-        return not _KEY_NAME.fullmatch(header.names[0]) or any(
-            re.search(r"[^\"]$|\W\d[\d.]*[\s,;]", row) for row in rows
-        )
+        return not keyed or any(re.search(r"[^\"]$|\W\d[\d.]*[\s,;]", row) for row in rows)
     if len(numbers) < len(firsts) or any(later <= earlier for earlier, later in pairwise(numbers)):
         return False
     counting = len(numbers) > 1 and numbers[0] <= 1 and numbers[-1] - numbers[0] == len(numbers) - 1
-    return counting and not _KEY_NAME.fullmatch(header.names[0])
+    return counting and not keyed

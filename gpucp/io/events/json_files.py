@@ -6,6 +6,7 @@ Any line may lack a key, so a column is unknown only once every line of every fi
 import json
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from gpucp.base import InputError
-from gpucp.io.events.batches import Batch, Origin, Request, WholeRows, numbered
+from gpucp.io.events.batches import Batch, Origin, Request, WholeRows, nulls, numbered
 from gpucp.io.events.blocks import LONGEST_LINE, Block, as_utf8, line_count
 from gpucp.io.events.names import joined_parts, matches, positions, unknown_column, with_parts
 
@@ -50,7 +51,7 @@ class JsonReader:
         for block in blocks:
             paths |= self._new_paths(block, origin, [name for name in wanted if name not in paths])
             rows, lines = self._read(block, paths, origin)
-            absent = pl.repeat(None, len(lines), dtype=pl.String, eager=True)
+            absent = nulls(len(lines), pl.String)
             columns = {name: absent for name in wanted if not joined_parts(name)}
             columns |= {name: rows[name].alias("") for name in paths}
             yield Batch(columns, lines, origin, partial(_whole_rows, block, origin))
@@ -120,27 +121,22 @@ def _paths(item: Mapping[str, Any], depth: int = 1) -> Iterator[Path]:
 
 def _tolerantly(line: bytes) -> dict[str, Any]:
     """A bad line is reported when its turn comes, with its number."""
-    try:
+    with suppress(_Malformed):
         return _object(line)
-    except _Malformed:
-        return {}
+    return {}
 
 
 def _object(line: bytes) -> dict[str, Any]:
+    detail = ""
     try:
-        item = _DECODER.decode(line.decode())
+        if isinstance(item := _DECODER.decode(line.decode()), dict):
+            return item
     except RecursionError:
         raise _Malformed(_TOO_DEEP) from None
     except ValueError as error:
-        item = error
-    if not isinstance(item, dict):
-        detail = (
-            f" ({item.msg.removesuffix(' at')} at character {item.colno})"
-            if isinstance(item, json.JSONDecodeError)
-            else ""
-        )
-        raise _Malformed(f"JSON Lines has one whole object on each line; this isn't one{detail}.")
-    return item
+        if isinstance(error, json.JSONDecodeError):
+            detail = f" ({error.msg.removesuffix(' at')} at character {error.colno})"
+    raise _Malformed(f"JSON Lines has one whole object on each line; this isn't one{detail}.")
 
 
 def _read_quickly(block: Block, paths: Mapping[str, Path]) -> pl.DataFrame | None:
@@ -173,29 +169,23 @@ def _leaf(table: pl.DataFrame, path: Path) -> pl.Series:
 def _whole_rows(block: Block, origin: Origin, lines: pl.Series) -> WholeRows:
     texts = block.data.split(b"\n")
     try:
-        return _columns([_object(texts[line - block.line]) for line in lines])
+        items = [_object(texts[line - block.line]) for line in lines]
+        paths = dict.fromkeys(path for item in items for path in _paths(item))
+        return [(".".join(at), pl.Series([_text_at(item, at) for item in items], dtype=pl.String)) for at in paths]
     except _Malformed as fault:  # Polars reads a little deeper than Python does.
         raise InputError(f"{origin.place(lines[0])} or a later one: {fault}") from None
-
-
-def _columns(items: list[dict[str, Any]]) -> WholeRows:
-    paths = dict.fromkeys(path for item in items for path in _paths(item))
-    return [(".".join(path), pl.Series([_text_at(item, path) for item in items], dtype=pl.String)) for path in paths]
 
 
 def _text_at(value: Any, path: Path) -> str | None:
     for key in path:
         value = value.get(key) if isinstance(value, dict) else None
-    if isinstance(value, str):
-        return value.encode(errors="backslashreplace").decode()  # JSON allows half a surrogate pair; Polars doesn't.
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
         value = int(value)  # As Polars writes it.
     try:
-        return (
-            None if value is None else json.dumps(value, ensure_ascii=False).encode(errors="backslashreplace").decode()
-        )
+        text = value if isinstance(value, str | None) else json.dumps(value, ensure_ascii=False)
     except RecursionError:
         raise _Malformed(_TOO_DEEP) from None
+    return text and text.encode(errors="backslashreplace").decode()  # JSON allows half a surrogate pair, unlike Polars.
 
 
 def is_json_array(start: bytes) -> bool:

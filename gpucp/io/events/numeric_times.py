@@ -3,7 +3,7 @@
 import polars as pl
 
 from gpucp.base import InputError
-from gpucp.io.events.batches import Column
+from gpucp.io.events.batches import Column, nulls
 from gpucp.io.events.options import option
 from gpucp.io.events.time_formats import LATEST, parsed
 from gpucp.io.events.zones import Clock
@@ -35,7 +35,7 @@ class NumericTimes:
         numbers = numbers.cast(pl.Int64 if numbers.dtype.is_signed_integer() else pl.Float64, strict=False)
         if unit := self._unit or column.origin.time_unit:
             return self._counted(column, numbers, unit)
-        micros = pl.repeat(None, len(numbers), dtype=pl.Int64, eager=True)
+        micros = nulls(len(numbers))
         for unit, (low, high) in _SIZES.items():
             if not (fitting := numbers.is_between(low, high).fill_null(False)).any():
                 continue

@@ -42,12 +42,8 @@ class Dialect:
             raise InputError(f"timezone must be a name such as 'Europe/Berlin', not {self.timezone!r}.")
         if self.encoding is not None:
             _check_encoding(self.encoding)
-        if self.separator is not None and not (
-            isinstance(self.separator, str) and _SEPARATOR.fullmatch(self.separator)
-        ):
-            raise InputError(
-                f"separator must be one ASCII character, or a few signs such as '::', not {self.separator!r}."
-            )
+        if (mark := self.separator) is not None and not (isinstance(mark, str) and _SEPARATOR.fullmatch(mark)):
+            raise InputError(f"separator must be one ASCII character, or a few signs such as '::', not {mark!r}.")
         if self.time_format is not None:
             _check_time_format(self.time_format)
         if self.year is not None and not 100 <= whole_number("year", self.year, 100) <= 9999:

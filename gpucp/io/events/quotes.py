@@ -4,7 +4,6 @@ Polars takes every quote for one of RFC 4180. Lines that have others are written
 """
 
 import re
-from collections.abc import Iterator
 from functools import cache
 
 from gpucp.base import InputError
@@ -16,6 +15,7 @@ BLANKS = " \t"  # As a separator: any run of spaces and tabs.
 
 # What may stand between a field's quotes: inner ones are doubled, or follow a backslash, or are left as they are.
 _DOUBLED, _ESCAPED, _BARE = r'(?:[^"]++|"")*+', r'(?:[^"\\]++|\\.)*+', r"[^\n]*?"
+_FILLED_LINE = re.compile(r"^[^\S\n]*+\S.*", re.MULTILINE)
 _MANY_FIELDS = 5
 _FEW_SEPARATORS, _MANY_SEPARATORS = 4, 8  # That fall where rows would have them: prose seldom, and hardly ever.
 
@@ -77,18 +77,14 @@ class Splitter:
         return '\\"' not in line and self._standard.fullmatch(line) is not None
 
     def joined(self, fields: list[str]) -> str:
-        quoted = (
-            '"' + field.replace('"', '""') + '"'
-            if self._needs_quotes.search(field) or (self._trims and (not field or "\t" in field))
-            else field
-            for field in fields
-        )
-        return self.separator.join(quoted) + "\n"
+        return self.separator.join(map(self._written, fields)) + "\n"
+
+    def _written(self, field: str) -> str:
+        needed = self._needs_quotes.search(field) or (self._trims and (not field or "\t" in field))
+        return '"' + field.replace('"', '""') + '"' if needed else field
 
 
-@cache
-def splitter(separator: str) -> Splitter:
-    return Splitter(separator)
+splitter = cache(Splitter)
 
 
 def _styles(text: str) -> tuple[str, ...]:
@@ -196,11 +192,5 @@ def _row(text: str, at: int, number: int, sniffer: QuoteSniffer, *, final: bool)
 
 
 def _rows_follow(text: str, at: int, sniffer: QuoteSniffer) -> bool:
-    following = next(filter(str.strip, _lines_from(text, at)), None)
-    return following is None or sniffer.is_row(sniffer.splitter.unquoted_fields(following)) or '"' in following
-
-
-def _lines_from(text: str, at: int) -> Iterator[str]:
-    while at < len(text):
-        yield text[at : (end := text.index("\n", at))]
-        at = end + 1
+    following = _FILLED_LINE.search(text, at)
+    return following is None or sniffer.is_row(sniffer.splitter.unquoted_fields(following[0])) or '"' in following[0]

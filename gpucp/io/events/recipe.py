@@ -62,8 +62,7 @@ def labelled(like: Any, name: str = "like") -> Labelled:
 
 
 def stored_recipe(owner: Labelled) -> dict[str, Any] | None:
-    stored = owner._recipe
-    if stored is None:
+    if (stored := owner._recipe) is None:
         return None
     if not isinstance(stored, dict) or not isinstance(stored.get("version"), int):
         raise InputError("The recipe of this tensor or model is damaged.")
@@ -90,10 +89,8 @@ def recipe_like(like: Labelled, modes: Any, value: str | None, reduce: str, wher
             f"{old.where.get('expression')}. Pass where= (--where) again, or 'true' to keep every row."
         )
     reduce = old.reduce if value is None and reduce == "sum" else reduce
-    where = old.where if where is None else where
-    return replace(
-        old, value=old.value if value is None else value, reduce=reduce, where=where, missing=missing or old.missing
-    )
+    value, where = old.value if value is None else value, old.where if where is None else where
+    return replace(old, value=value, reduce=reduce, where=where, missing=missing or old.missing)
 
 
 def _restored(like: Labelled) -> Recipe | None:

@@ -5,8 +5,8 @@ from the separators alone.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -45,24 +45,21 @@ class Records:
     unended: bool = False  # The file stops in the last row, without a line end.
     aligned: bool = False  # Runs of blanks were taken for single separators.
     unclosed: Sequence[int] = ()  # The lines whose quotes make no sense.
-    _ends: list[NDArray[Any]] = field(default_factory=list)  # Where the rows end, once that has been needed.
 
+    @cached_property
     def ends(self) -> NDArray[Any]:
-        if not self._ends:
-            codes = np.frombuffer(self.data, np.uint8)
-            feeds = np.flatnonzero(codes == _FEED)
-            self._ends.append(feeds[np.append(self.lines[1:] - self.lines[0], len(feeds)) - 1])
-        return self._ends[0]
+        feeds = np.flatnonzero(np.frombuffer(self.data, np.uint8) == _FEED)
+        return np.asarray(feeds[np.append(self.lines[1:] - self.lines[0], len(feeds)) - 1])
 
     def texts(self, rows: NDArray[Any]) -> list[str]:
         """Some rows as they were written."""
-        ends = self.ends() if len(rows) else rows
+        ends = self.ends if len(rows) else rows
         return [self.data[ends[row - 1] + 1 if row else 0 : ends[row]].decode() for row in rows.tolist()]
 
     def starting_with(self, signs: bytes) -> NDArray[Any]:
         if not any(sign in self.data for sign in signs):
             return np.empty(0, np.int64)
-        firsts = np.frombuffer(self.data, np.uint8)[np.append(0, self.ends()[:-1] + 1)]
+        firsts = np.frombuffer(self.data, np.uint8)[np.append(0, self.ends[:-1] + 1)]
         return np.flatnonzero(np.isin(firsts, list(signs)))
 
 
@@ -153,9 +150,7 @@ def parsed(records: Records, layout: Layout, origin: Origin) -> tuple[Batch, NDA
 def _whole_rows(records: Records, layout: Layout, origin: Origin, lines: pl.Series) -> WholeRows:
     batch, _ = parsed(records, replace(layout, positions={str(at): at for at in range(layout.width)}), origin)
     chosen = np.searchsorted(records.lines, lines.to_numpy())
-    return [
-        (name.strip(), values.gather(chosen)) for name, values in zip(layout.names, batch.rows.values(), strict=True)
-    ]
+    return [(name.strip(), batch.rows[str(at)].gather(chosen)) for at, name in enumerate(layout.names)]
 
 
 def blank_rows(records: Records, batch: Batch, layout: Layout) -> NDArray[np.bool_]:
@@ -218,9 +213,8 @@ def _swallows_rows(records: Records, separators: NDArray[Any], layout: Layout, s
     """Only a field whose lines are nearly all as wide as rows needs a closer look."""
     starts = records.lines - records.lines[0]
     spans = np.diff(starts, append=len(separators))
-    fitting = np.add.reduceat(
-        (separators >= sniffer.narrowest - 1) & (separators < layout.width), starts, dtype=np.int64
-    )
+    as_wide = (separators >= sniffer.narrowest - 1) & (separators < layout.width)
+    fitting = np.add.reduceat(as_wide, starts, dtype=np.int64)
     suspects = np.flatnonzero((fitting > 1) & (fitting >= 0.4 * spans))  # Every other line may be empty.
     if np.count_nonzero(spans > 1) > 2 * len(suspects) + 2:  # Among many, a few will by chance.
         suspects = suspects[fitting[suspects] >= _NOT_BY_CHANCE]

@@ -37,6 +37,7 @@ class RowClassifier:
         self._examples: dict[str, str] = {}
         self._footer_rows = 0  # So far, of a footer that the last block ended in.
         self._footer_width = 0
+        self._begins_with_numbers = header.comments is not None and header.comments.numeric
 
     def events(self, records: Records, batch: Batch, overfull: Mask, *, final: bool) -> Batch:
         fields, width = records.fields, self._layout.width
@@ -148,18 +149,12 @@ class RowClassifier:
         figures = not any(map(str.isalpha, "".join(others)))
         return _CAPTION.match(text) is not None and (figures or re.search(r"(?i)total|[:\d]", first) is not None)
 
-    @property
-    def _begins_with_numbers(self) -> bool:
-        return self._header.comments is not None and self._header.comments.numeric
-
     def _opens_table(self, records: Records, row: int) -> bool:
         """Names, perhaps under a title, and then as many numbers."""
         row += int(records.fields[row] == 1)
         if row + 1 >= len(records.lines) or not records.fields[row] == records.fields[row + 1] != self._layout.width:
             return False
-        return self._are_names_and_numbers(*records.texts(np.array([row, row + 1])))
-
-    def _are_names_and_numbers(self, names: str, numbers: str) -> bool:
+        names, numbers = records.texts(np.array([row, row + 1]))
         return not re.search(r"\d", names) and any(map(_NUMBER.fullmatch, self._split(numbers)))
 
     def _mark_footer(self, records: Records, events: Mask, blank: Mask, found: Mask, first: int) -> None:
@@ -223,18 +218,13 @@ class RowClassifier:
         """Writers do leave off empty fields at the end of a row, but then some rows have them all."""
         seen, half = self._widths, self._widths["all"] / 2
         never_whole = seen["lacking"] > half and seen["all"] - seen["lacking"] < seen["all"] / 100
-        for kind, wrong in (
-            ("overfull", seen["overfull"] > half),
-            ("stub", seen["stub"] > half),
-            ("lacking", never_whole),
-        ):
-            if wrong:
-                raise InputError(
-                    f"{name}: most rows have {'more' if kind == 'overfull' else 'fewer'} fields than expected: "
-                    f"{self._examples[kind]}, but {self._expected()}. Values would land in the wrong columns. Name "
-                    f"every field of a row with columns= (--columns), or the separator, as in "
-                    f"{option('separator', ':')}."
-                )
+        faults = {"overfull": seen["overfull"] > half, "stub": seen["stub"] > half, "lacking": never_whole}
+        if kind := next((kind for kind, wrong in faults.items() if wrong), None):
+            raise InputError(
+                f"{name}: most rows have {'more' if kind == 'overfull' else 'fewer'} fields than expected: "
+                f"{self._examples[kind]}, but {self._expected()}. Values would land in the wrong columns. Name every "
+                f"field of a row with columns= (--columns), or the separator, as in {option('separator', ':')}."
+            )
         if seen["lacking"] > half:
             self._request.diagnostics.warn(
                 f"Most rows of {name} have fewer fields than expected ({self._examples['lacking']}, but "

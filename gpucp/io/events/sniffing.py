@@ -6,20 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
+from gpucp.io.events import headers
 from gpucp.io.events.batches import Request
-from gpucp.io.events.headers import (
-    DIGIT,
-    FREE_TEXT,
-    MARKERS,
-    RULE,
-    SPACED_TIME,
-    TIME_NAME,
-    Header,
-    comment_style,
-    end_in_messages,
-    have_row_names,
-    without_marker,
-)
+from gpucp.io.events.headers import DIGIT, FREE_TEXT, MARKERS, RULE, SPACED_TIME, TIME_NAME, Header, without_marker
 from gpucp.io.events.names import bare, with_parts
 from gpucp.io.events.quotes import BLANKS, splitter
 
@@ -101,11 +90,8 @@ class _Top:
         """The line and separator that give the most wanted names, and as many fields as the rows below have."""
         first = [Header(self._fields(self._lines[0], sep), sep, 1, 1) for sep in self._separators if sep in _USUAL]
         for header in first if not self._lines[0].startswith(MARKERS) else ():
-            if (
-                all(header.names[1:])
-                and self._names_all(header.names)
-                and self._share(header.separator, 1, len(header.names)) > 0.5
-            ):
+            named = all(header.names[1:]) and self._names_all(header.names)
+            if named and self._share(header.separator, 1, len(header.names)) > 0.5:
                 return header
         candidates = list(self._candidates())
         found = [len(self._wanted.intersection(map(bare, header.names))) for header in candidates]
@@ -136,15 +122,14 @@ class _Top:
         if header.line and lines < len(self._lines) and RULE.fullmatch(self._lines[lines]):
             lines += 1
         above = self._lines[: max(header.lines - 1, 0)]
-        if header.line and (own := self._lines[header.line - 1]).startswith(MARKERS) and self._are_numbered(lines):
+        own = self._lines[header.line - 1] if header.line else ""
+        if own.startswith(MARKERS) and all(map(DIGIT.match, self._rows(lines))):
             above = [*above, own]
-        comments = comment_style(
-            above, self._lines[lines:], sep, len(header.names), headed=bool(header.line) or header.replaced
-        )
-        while not (header.line or header.replaced) and lines < len(self._lines) and comments.opens(self._lines[lines]):
+        headed = bool(header.line) or header.replaced
+        comments = headers.comment_style(above, self._lines[lines:], sep, len(header.names), headed=headed)
+        while not headed and lines < len(self._lines) and comments.opens(self._lines[lines]):
             lines += 1
-        quoted = bool(header.line) and self._lines[header.line - 1].lstrip().startswith('"')
-        header = replace(header, lines=lines, comments=comments, quoted=quoted)
+        header = replace(header, lines=lines, comments=comments, quoted=own.lstrip().startswith('"'))
         if self._share(sep, lines, len(header.names)) == 1:
             return header
         return self._with_wider_rows(header, self._rows(lines))
@@ -159,9 +144,9 @@ class _Top:
             rows = [SPACED_TIME.sub("t", row) for row in rows]
             split = [self._fields(row, sep) for row in rows]
             wider = sum(len(fields) > width for fields in split)
-        if header.line and wider and have_row_names(header, rows, split):
+        if header.line and wider and headers.have_row_names(header, rows, split):
             return replace(header, names=["", *header.names], row_names=True)
-        if header.line and wider and sep in _USUAL and end_in_messages(header, rows):
+        if header.line and wider and sep in _USUAL and headers.end_in_messages(header, rows):
             return replace(header, names=[*header.names, ""], unnamed_end=True)
         last = header.names[-1].strip()
         if wider and last and FREE_TEXT.fullmatch(last) and not header.quoted:
@@ -221,9 +206,6 @@ class _Top:
     def _fields(self, line: str, sep: str) -> list[str]:
         plain = self._request.choice("quoting") == "none" or (len(sep) > 1 and sep != BLANKS)
         return splitter(sep).unquoted_fields(line) if plain else splitter(sep).fields(line)
-
-    def _are_numbered(self, above: int) -> bool:
-        return all(map(DIGIT.match, self._rows(above)))
 
     def _rows(self, above: int) -> list[str]:
         return [self._lines[at] for at in self._row_numbers(above)]

@@ -16,6 +16,7 @@ from gpucp.io.events.assembly import settled
 from gpucp.io.events.axes import UNSEEN, KnownAxis
 from gpucp.io.events.batches import Batch
 from gpucp.io.events.cells import Array, Cells
+from gpucp.io.events.frames import spelled_out
 from gpucp.io.events.names import distinct_names
 from gpucp.io.events.options import Dialect
 from gpucp.io.events.recipe import Labelled, Recipe
@@ -80,11 +81,9 @@ def _stacked(pieces: list[pl.DataFrame]) -> pl.DataFrame:
         for name, dtype in piece.schema.items():
             dtypes.setdefault(name, set()).update({dtype} - {pl.Null()})
     alike = [
-        pl.DataFrame([values if len(dtypes[values.name]) <= 1 else _as_text(values) for values in piece.get_columns()])
+        pl.DataFrame(
+            [values if len(dtypes[values.name]) <= 1 else spelled_out(values) for values in piece.get_columns()]
+        )
         for piece in pieces
     ]
     return pl.concat(alike, how="diagonal_relaxed") if alike else pl.DataFrame(schema=_OWN_COLUMNS)
-
-
-def _as_text(values: pl.Series) -> pl.Series:
-    return pl.Series(values.name, [None if value is None else str(value) for value in values.to_list()], pl.String)

@@ -33,7 +33,7 @@ EPOCH = dt.datetime(1970, 1, 1)
 # A format's %Y also takes the 21 of 3/4/21, so an earlier year is a misreading.
 EARLIEST, LATEST = ((end - EPOCH) // dt.timedelta(microseconds=1) for end in (dt.datetime(100, 1, 1), dt.datetime.max))
 
-_SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%R": "%H:%M", "%D": "%m/%d/%y", "%e": "%d", "%h": "%b"}
+_SHORTHANDS = {"F": "%Y-%m-%d", "T": "%H:%M:%S", "R": "%H:%M", "D": "%m/%d/%y", "e": "%d", "h": "%b"}
 
 
 @dataclass(frozen=True)
@@ -107,9 +107,7 @@ def parsed(texts: pl.Series, template: str) -> pl.Series:
 class GivenFormat:
     def __init__(self, written: str) -> None:
         self.written = written
-        self._template = re.sub(
-            "%[-#]?(.)", lambda code: _SHORTHANDS.get(f"%{code[1]}", f"%{code[1]}"), written.strip()
-        )
+        self._template = re.sub("%[-#]?(.)", lambda code: _SHORTHANDS.get(code[1], f"%{code[1]}"), written.strip())
         codes = set(re.findall("%(.)", self._template))
         self.instant, self.has_year = bool(codes & set("zZs")), bool(codes & set("Yys"))
         self.has_date = bool(codes & set("YysmbBdj"))

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import polars as pl
 
-from gpucp.io.events.batches import Column
+from gpucp.io.events.batches import Column, nulls
 from gpucp.io.events.conventions import Convention
 from gpucp.io.events.numbers import tidied
 from gpucp.io.events.numeric_times import NumericTimes, as_numbers
@@ -103,7 +103,7 @@ class TimeReader:
         return micros
 
     def _in_given_format(self, column: Column, dateless: bool) -> pl.Series:
-        nothing, form = pl.repeat(None, len(column.values), dtype=pl.Int64, eager=True), self._format
+        nothing, form = nulls(len(column.values)), self._format
         if form is None or not (form.has_date or dateless):
             return nothing
         micros = form.read(column.values, LEAP_YEAR)
@@ -115,7 +115,7 @@ class TimeReader:
         return self._clock.wall_time(micros, column, instant=form.instant)
 
     def _like_the_first(self, column: Column, dateless: bool) -> pl.Series:
-        texts, nothing = column.values, pl.repeat(None, len(column.values), dtype=pl.Int64, eager=True)
+        texts, nothing = column.values, nulls(len(column.values))
         # Where the user's format has served, a row that doesn't fit is read only if it can't be mistaken.
         wary = self._insists and self.format_used and self._format is not None
         if re.match(_NUMBER, texts[0], re.ASCII):
@@ -124,9 +124,8 @@ class TimeReader:
             texts = "1970-01-01 " + texts
         filled = with_year(texts)
         form = time_format((texts if filled is None else filled)[0])
-        if form is None or (
-            wary and self._format and (form.has_order or "%Y%d" in re.sub(r"[-/.]", "", self._format.written))
-        ):
+        day_before_month = self._format and "%Y%d" in re.sub(r"[-/.]", "", self._format.written)
+        if form is None or (wary and (form.has_order or day_before_month)):
             return nothing
         micros = self._in_format(column, texts if filled is None else filled, form, dateless)
         if filled is not None and not dateless:
@@ -143,11 +142,8 @@ class TimeReader:
             raise ambiguous_year(column.cite(0))
         micros = self.order.read(column, lambda order: parsed(texts, form.in_order(order)), form.usual_order)
         if form.has_short_year and self._short_years is not None:
-            if (
-                micros[0] is None
-                and parsed(texts.head(1), form.in_order("ymd"))[0] is not None
-                and not self.order.settled
-            ):
+            unread = micros[0] is None and not self.order.settled
+            if unread and parsed(texts.head(1), form.in_order("ymd"))[0] is not None:
                 raise ambiguous_year(column.cite(0))
             self._short_years.look_at(column, texts.set(micros.is_null(), None) if micros.has_nulls() else texts)
         return micros

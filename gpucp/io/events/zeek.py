@@ -103,9 +103,8 @@ def _values(values: pl.Series, absent: Sequence[str], escapes: bool) -> pl.Serie
 
 def _unescaped(text: str) -> str:
     """Bytes that aren't UTF-8 keep their escapes, so that they stay apart."""
-    return _ESCAPES.sub(
-        lambda run: (
-            "\\" if run[0] == "\\\\" else bytes.fromhex(run[0].replace("\\x", "")).decode(errors="backslashreplace")
-        ),
-        text,
-    )
+
+    def decoded(run: re.Match[str]) -> str:
+        return "\\" if run[0] == "\\\\" else bytes.fromhex(run[0].replace("\\x", "")).decode(errors="backslashreplace")
+
+    return _ESCAPES.sub(decoded, text)

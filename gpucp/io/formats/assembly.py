@@ -103,9 +103,8 @@ def _not_empty(request: Request, tensor: SparseTensor) -> SparseTensor:
 def _guess_base(request: Request, header: Header, parts: list[Entries]) -> tuple[int, str | None]:
     """The base, and what to tell the user of it. An index 0 means 0, and one equal to a declared length means 1."""
     zero = _first_line(request, parts, 0)
-    last = (
-        _first_line(request, parts, np.array(header.shape)) if header.shape and (zero or header.either_base) else None
-    )
+    lengths = header.shape if zero or header.either_base else None
+    last = _first_line(request, parts, np.array(lengths)) if lengths else None
     if zero and last:
         raise InputError(
             f"{request.path}, {header.unit} {zero}: an index is 0, but one in {header.unit} {last} equals its mode's "

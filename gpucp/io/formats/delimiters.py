@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from gpucp.base import InputError, warn
-from gpucp.io.formats.lines import Line, Lines, Piece
+from gpucp.io.formats.lines import Lines, Piece
 from gpucp.io.messages import quoted
 
 _LINES_TO_LOOK_AT = 5  # Past a header of sizes or names.
@@ -13,7 +13,6 @@ _NUMBER = r'\s*"?[-+.0-9eE]+"?\s*'
 _PLAIN_ENTRY = re.compile(r"\d+( [-+.\deE]+){2,} ?")
 _VALUE_NAME = re.compile(r"(val|value|count|weight|rating|amount|freq|frequency|total|entry|data)s?|[nvwx]|nnz", re.I)
 _DECIMAL_COMMA = re.compile(r"\d,(\d\d?|\d{4,})(?![\d,])")  # With three digits it could group thousands.
-_TABLE_ADVICE = "'gpucp build' reads tables of events"
 _DECIMAL_MARKS = {mark: re.compile(rf"^[^#%/\n{mark}]*[{mark}]", re.MULTILINE) for mark in ".,"}
 
 
@@ -46,25 +45,19 @@ def take_names(lines: Lines, modes: int | None) -> list[str] | None:
     if len(first.fields) < 2 or not all(re.match(r'"?[^\W\d]|$', field) for field in first.fields):
         return None
     names, second = [field.strip('"') for field in first.fields], lines.peek(1)
-    if not names[0]:
-        _refuse_table(first, "the first column has no name, so it may hold row numbers: save the file without it")
-    if second is None or len(second.fields) != len(names):
-        _refuse_table(
-            first, "this is neither an entry nor a name for each field of the next line; a title needs a # before it"
-        )
     valued = bool(_VALUE_NAME.fullmatch(names[-1]))
-    if not valued and (early := [name for name in names if len(name) > 1 and _VALUE_NAME.fullmatch(name)]):
-        _refuse_table(first, f"the values must come last, but {quoted(early[0])} doesn't")
-    if not valued and modes not in (len(names), len(names) - 1):
-        _refuse_table(
-            first, f"{quoted(names[-1])} may be a value or an index: pass shape (--shape), or name that column value"
-        )
-    lines.take("the names")
-    return names[: modes or -1]
-
-
-def _refuse_table(line: Line, fault: str) -> None:
-    line.refuse(f"{fault} (found {quoted(line.text.strip())}; {_TABLE_ADVICE})")
+    if not names[0]:
+        fault = "the first column has no name, so it may hold row numbers: save the file without it"
+    elif second is None or len(second.fields) != len(names):
+        fault = "this is neither an entry nor a name for each field of the next line; a title needs a # before it"
+    elif not valued and (early := [name for name in names if len(name) > 1 and _VALUE_NAME.fullmatch(name)]):
+        fault = f"the values must come last, but {quoted(early[0])} doesn't"
+    elif not valued and modes not in (len(names), len(names) - 1):
+        fault = f"{quoted(names[-1])} may be a value or an index: pass shape (--shape), or name that column value"
+    else:
+        lines.take("the names")
+        return names[: modes or -1]
+    first.refuse(f"{fault} (found {quoted(first.text.strip())}; 'gpucp build' reads tables of events)")
 
 
 def with_decimal_points(path: Path, pieces: Iterator[Piece]) -> Iterator[Piece]:

@@ -73,23 +73,17 @@ def _is_list_of_entries(path: Path) -> bool:
 
 
 def _read_text(request: Request, lines: Lines) -> Content:
-    from gpucp.io.formats import (
-        frostt,
-        matrix_market,
-        toolbox,  # Polars is slow to import.
-    )
+    from gpucp.io.formats import frostt, matrix_market, toolbox  # Polars is slow to import.
 
     if (first := lines.peek()) is None:
         raise InputError(f"{request.path}: the file is empty: it has no entries.")
     if first.keyword == "ktensor":
         request.check_kind("model")
         return toolbox.read_ktensor(lines)
-    if first.keyword in toolbox.TENSOR_KEYWORDS:
+    if first.keyword in (*toolbox.TENSOR_KEYWORDS, *MATRIX_MARKET):
         request.check_kind("tensor")
-        return toolbox.read_toolbox_tensor(request, lines)
-    if first.keyword in MATRIX_MARKET:
-        request.check_kind("tensor")
-        return matrix_market.read_matrix_market(request, lines)
+        read = matrix_market.read_matrix_market if first.keyword in MATRIX_MARKET else toolbox.read_toolbox_tensor
+        return read(request, lines)
     if request.kind == "model":
         first.expected("the keyword ktensor, as this is not a model file (.npz) that gpucp wrote")
     return frostt.read_frostt(request, lines)

@@ -50,8 +50,7 @@ def read_matlab(request: Request, plain: Path) -> SparseTensor | CPModel:
 def _variables(request: Request, file: Any) -> Fields:
     content = file.read()
     loaded: Fields = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # SciPy remarks on variables that are of no use here.
+    with warnings.catch_warnings(action="ignore"):  # SciPy remarks on variables that are of no use here.
         for part in [content] if 0 in content[:4] else _checked_files(content):  # Version 4 has no elements.
             loaded |= scipy.io.loadmat(io.BytesIO(part))
     names = wanted(request, [name for name in loaded if not name.startswith("__")])

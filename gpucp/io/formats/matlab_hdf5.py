@@ -52,11 +52,7 @@ def _numbers(node: Any) -> Any:
 
 
 def _cells(node: Any) -> Any:
-    references = node[()].T.ravel()
-    cells = np.empty(len(references), object)
-    for position, reference in enumerate(references):
-        cells[position] = _value(node.file[reference])
-    return cells
+    return np.fromiter((_value(node.file[reference]) for reference in node[()].T.ravel()), object)
 
 
 def _sparse(group: Any) -> Any:

@@ -84,10 +84,8 @@ def _with_subs_and_vals(variables: Fields) -> Fields:
     name = next((name for name in _INDEX_NAMES if name in arrays and arrays[name].ndim == 2), None)
     if name is None or values.size not in values.shape:
         return variables
-    if np.any(arrays.get("fill_value", 0)):
-        raise InputError(
-            f"this sparse array has the fill value {arrays['fill_value']}, but cells left out must be zero."
-        )
+    if np.any(fill := arrays.get("fill_value", 0)):
+        raise InputError(f"this sparse array has the fill value {fill}, but cells left out must be zero.")
     indices, by_column = arrays[name], "fill_value" in arrays  # As pydata `sparse` keeps them.
     if indices.shape == (values.size,) * 2 and name != "subs" and not by_column:
         raise InputError(

@@ -128,12 +128,8 @@ def _kind(fields: Fields) -> str | None:
     return next((kind for names, kind in _KINDS.items() if fields.keys() >= set(names)), None)
 
 
-def _is_sparse(value: Any) -> bool:
-    return hasattr(value, "tocoo")
-
-
 def _is_numeric(value: Any) -> bool:
-    return _is_sparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc")
+    return hasattr(value, "tocoo") or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc")
 
 
 def _shape(fields: Fields) -> tuple[int, ...] | None:
@@ -145,7 +141,7 @@ def _shape(fields: Fields) -> tuple[int, ...] | None:
 
 
 def _dense(fields: Fields) -> Any:
-    if _is_sparse(data := fields["data"]):
+    if hasattr(data := fields["data"], "tocoo"):
         return _checked_sparse(data)
     array = real_array("data", data)
     shape = _shape(fields) or array.shape
