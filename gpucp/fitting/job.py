@@ -13,10 +13,9 @@ from gpucp.backends.devices import host_device, with_kernels
 from gpucp.backends.distributed.kernels import DistributedKernels
 from gpucp.backends.distributed.placement import sends_directly
 from gpucp.backends.distributed.splitting import SplitData
+from gpucp.backends.observed import for_observed_cells
 from gpucp.backends.protocols import Kernels, SparseKernels
 from gpucp.base import InputError, OutOfMemory, warn
-from gpucp.constraints import Nonnegative
-from gpucp.constraints.base import Constraints
 from gpucp.fitting.checkpoint.file import Checkpoint
 from gpucp.fitting.choice import choose, taken_instead
 from gpucp.fitting.degeneracy import is_degenerate
@@ -38,6 +37,7 @@ from gpucp.solvers.base import Problem, Solver
 from gpucp.solvers.search.rounds import Search
 from gpucp.solvers.steps.epochs import Stochastic
 from gpucp.tensor import TensorData
+from gpucp.tensor.observed import MaskedData
 
 
 @dataclass(kw_only=True)
@@ -77,7 +77,7 @@ class Job:
         ):
             bar.note("preparing the tensor and the kernels")
             fit = partial(self._fit, bar, checkpoint)
-            result = with_kernels(fit, self.data, settings.rank, estimate.device, settings.dtype, self.threads)
+            result = with_kernels(fit, self.data.stored, settings.rank, estimate.device, settings.dtype, self.threads)
         if self.processes.number == 0:
             warn_of(result)
         return result
@@ -116,7 +116,7 @@ class Job:
         seed = self.processes.first(stored["seed"])
         seed = self.processes.first(secrets.randbits(31)) if seed is None else seed
         solvers = [settings.solver]
-        if settings.automatic and settings.init is None and Search().takes(settings.loss):
+        if settings.may_search:
             before = self.processes.first(stored.get("solver"))
             solvers = [Search(), *solvers] if before is None else [Search()] if before == Search.name else solvers
         estimate = choose(list(map(self._estimate, solvers)), self.processes)
@@ -124,11 +124,13 @@ class Job:
         return estimate
 
     def _estimate(self, solver: Solver) -> Estimate:
-        shared = {name: getattr(self.settings, name) for name in ("rank", "loss", "nonnegative", "dtype", "starts")}
+        shared = {name: getattr(self.settings, name) for name in ("rank", "loss", "dtype", "starts")}
+        shared["nonnegative"] = self.settings.constraints.nonnegative
         return Estimate(data=self.data, solver=solver, device=self.device, threads=self.threads, **shared)
 
     def _fit(self, bar: Progress, checkpoint: Checkpoint | None, kernels: Kernels) -> Result:
         settings, processes = self.settings, self.processes
+        kernels = for_observed_cells(self.data, kernels, settings.rank, self.threads)
         if isinstance(self.data, SplitData):
             kernels = DistributedKernels(
                 self.data, cast(SparseKernels, kernels), sends_directly(kernels.device, processes)
@@ -160,9 +162,8 @@ class Job:
                 f"Method {own.solver.name!r} needs kernels for {' and '.join(missing)}, which device "
                 f"{kernels.device!r} doesn't have for this kind of tensor. Choose another method or device."
             )
-        constraints = Constraints.on_all(data.ndim, *[Nonnegative()] * own.nonnegative)
         return Problem(
-            objective, rank=own.rank, constraints=constraints, fixed_modes=own.fixed_modes, may_converge=own.tol > 0
+            objective, rank=own.rank, constraints=own.constraints, fixed_modes=own.fixed_modes, may_converge=own.tol > 0
         )
 
     def _result(self, loop: Loop, numbers: range) -> tuple[Result, tuple[float, int]]:
@@ -185,6 +186,7 @@ class Job:
             restarts=tuple(best.restarts),
             degenerate=best.stop_reason == "degenerate" or is_degenerate(loop.problem, best, best.stop_reason, model),
             ridge=best.ridge,
+            missing=self.data.missing,
             fit=_fit(loop.problem.objective, best),
             iterations=best.history[-1].iteration,
             seconds=loop.elapsed(),
@@ -196,7 +198,8 @@ class Job:
 
 
 def _fit(objective: Objective, run: Run) -> float | None:
-    if not objective.loss.models_mean:
+    data = objective.data
+    if not objective.loss.models_mean or (isinstance(data, MaskedData) and data.holes.shape != data.shape):
         return None
     error = run.objective
     if objective.loss != Gaussian() or run.estimated:
