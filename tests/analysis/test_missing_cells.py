@@ -109,3 +109,14 @@ def test_a_slice_without_cells_is_warned_of_once():
         choice = choose_rank(array, [1, 2], **QUICK)
     assert [str(own.message)[:19] for own in caught] == ["Nothing is observed"]
     assert np.isfinite(choice.table["objective", "core_consistency", "stability"].to_numpy()).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["array", "nan"])
+def test_an_array_on_a_gpu_gives_what_it_gives_on_the_host(cupy, form, tmp_path):
+    model, _, readings = noisy_model(SHAPE, 2)
+    X = in_form(form, readings)[0]
+    own = cupy.asarray(X)
+    assert gpucp.core_consistency(own, model) == pytest.approx(gpucp.core_consistency(X, model))
+    assert anomalies(own, model, fold_in=0)["z"].to_numpy() == pytest.approx(anomalies(X, model, fold_in=0)["z"])
+    assert facts(report(tmp_path, model, own)) == facts(report(tmp_path, model, X))

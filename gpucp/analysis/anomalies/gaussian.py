@@ -13,7 +13,7 @@ from gpucp.analysis.cells import Block, Floats, blocks, entries, suits_blocks
 from gpucp.analysis.slices import MAD_TO_DEVIATION, ROUNDING
 
 MOST_VISITED = 10**8  # The most cells of a sparse tensor whose zeros are scored too.
-_SAMPLE = 2**22  # Residuals whose median is taken.
+_SAMPLE = 2**20  # Residuals whose median is taken.
 _ENTRIES = 2**18
 
 
@@ -65,7 +65,7 @@ class GaussianScores(Scores):
             sample.append(np.abs(piece.observed[chosen] - piece.expected[chosen]))
         sizes = np.concatenate(sample)
         least = ROUNDING * (self.data.magnitude / max(self.data.nnz, 1) or 1)
-        return max(MAD_TO_DEVIATION * float(np.median(sizes)), least) if len(sizes) else least
+        return max(MAD_TO_DEVIATION * float(np.median(sizes, overwrite_input=True)), least) if len(sizes) else least
 
     def z(self, piece: Piece) -> Floats:
         return (piece.observed - piece.expected) / self.scale
