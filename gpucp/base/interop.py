@@ -31,6 +31,10 @@ def sparse_entries(obj: Any) -> Coordinates | None:
     return None
 
 
+def fills_with_nan(obj: Any) -> bool:
+    return is_a(obj, "sparse", "SparseArray") and bool(obj.fill_value != obj.fill_value)
+
+
 def unwrapped(obj: Any) -> Any:
     """The host array inside a dense tensor of pyttb or PyTorch; anything else as it is."""
     if is_a(obj, "pyttb", "tensor"):
@@ -107,8 +111,8 @@ def _is_scipy_like(obj: object, module: str) -> bool:
 
 
 def _pydata_entries(array: Any) -> Coordinates:
-    if array.fill_value != 0:
-        raise InputError(f"This sparse array has the fill value {array.fill_value}, but cells left out must be zero.")
+    if array.fill_value != 0 and not fills_with_nan(array):
+        raise InputError(f"This sparse array has the fill value {array.fill_value}, but it must be zero or NaN.")
     coo = array.asformat("coo")
     return coo.coords.T, coo.data, coo.shape
 

@@ -30,7 +30,9 @@ def real_array(name: str, value: Any) -> NDArray[Any]:
     if is_on_gpu(value):
         value = value.get()
     if np.ma.is_masked(value):
-        raise InputError(f"{name} has masked entries, but missing values can't be modelled. Fill them first.")
+        raise InputError(
+            f"{name} has masked entries, which only the cells of a dense tensor may be. Fill or remove them."
+        )
     try:
         array = np.asarray(value)
         if array.dtype == object and not any(isinstance(item, str | bytes | None) for item in array.flat):

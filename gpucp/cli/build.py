@@ -8,12 +8,13 @@ from functools import partial
 from gpucp import InputError, SparseTensor, event_summary, from_events, write_tensor
 from gpucp.base import printable, shape_text
 from gpucp.cli.options import add_dialect_options, typed_text
-from gpucp.cli.output import complain, print_json
+from gpucp.cli.output import cell_facts, complain, print_json
 from gpucp.cli.saving import check_output, made_from, saving
 from gpucp.io.events.building import TableWarning
 from gpucp.io.events.options import MISSING, REDUCTIONS, Dialect
 from gpucp.io.events.summary import parse_warnings
 from gpucp.io.paths import as_path, check_writable, format_suffix
+from gpucp.tensor.sparse import UNLISTED
 
 SUMMARY = "Make a labelled tensor from tables of events."
 
@@ -21,7 +22,16 @@ _MODES = (
     "columns, each with an optional bin: ts:hour, ts:10min, ts:weekday, ts:hourofday, bytes:log10, size:bin=500, "
     "ip:subnet=24, joined as in Date,Time:hour, or fused as in lat:round=3+lon:round=3"
 )
-_KEYWORDS = ("modes", "value", "reduce", "where", "like", "missing", *(field.name for field in fields(Dialect)))
+_KEYWORDS = (
+    "modes",
+    "value",
+    "reduce",
+    "where",
+    "like",
+    "missing",
+    "unlisted",
+    *(field.name for field in fields(Dialect)),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--where", type=typed_text, metavar="CONDITION", help="the rows to keep, as in \"bytes > 0 and proto = 'tcp'\"")
     add("--like", metavar="TENSOR_OR_MODEL", help="reuse its axes, and without --modes its whole recipe")
     add("--missing", choices=MISSING, help="drop rows that lack a mode's value, or label them (default: drop)")
+    add("--unlisted", choices=UNLISTED, help="what a cell without a row or a value is (default: zero)")
     add_dialect_options(parser)
 
 
@@ -52,10 +63,11 @@ def _print(tensor: SparseTensor, place: str | None, arguments: argparse.Namespac
     for warning in parse_warnings(summary):
         complain(f"warning: {warning}")
     if arguments.json:
-        print_json({"shape": tensor.shape, "nnz": tensor.nnz, "sum": total, **summary, "output": place})
+        print_json({"shape": tensor.shape, **cell_facts(tensor), "sum": total, **summary, "output": place})
         return
     summary["warnings"] = []  # They have just been given.
-    print(f"{summary}\n  tensor    {shape_text(tensor.shape)}, {tensor.nnz:,} nonzeros, sum {total:,.15g}")
+    cells = "nonzeros" if tensor.unlisted == "zero" else f"observed cells and {tensor._missing:,} missing"
+    print(f"{summary}\n  tensor    {shape_text(tensor.shape)}, {tensor.nnz:,} {cells}, sum {total:,.15g}")
     if arguments.output is None:
         print("  saved     nowhere (-o names a file)")
     elif place is not None:

@@ -5,7 +5,7 @@ import argparse
 from gpucp import CPModel, InputError, write_tensor
 from gpucp.base import printable, shape_text
 from gpucp.cli.options import add_reading_options, reading_options
-from gpucp.cli.output import print_json
+from gpucp.cli.output import cell_facts, print_json
 from gpucp.cli.saving import check_output, is_same_file
 from gpucp.io.files import read_tensor_or_model
 from gpucp.io.paths import as_path, check_writable, format_suffix
@@ -34,7 +34,8 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         check_output(output, "tensor", {})
         write_tensor(content, output, index_base=arguments.output_index_base)
-        kind, size, text = "tensor", {"nnz": content.nnz}, f"nonzeros {content.nnz:,}"
+        listed = "nonzeros" if content.unlisted == "zero" else "observed cells"
+        kind, size, text = "tensor", cell_facts(content), f"{listed} {content.nnz:,}"
     if arguments.json:
         print_json({"kind": kind, "shape": content.shape, **size, "output": arguments.output})
     else:

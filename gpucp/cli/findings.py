@@ -63,7 +63,8 @@ def read_inputs(arguments: argparse.Namespace) -> tuple[Any, CPModel, dict[str, 
         return read_tensor(tensors[0], **reading_options(arguments)), model, options
     if any(value is not None for value in reading_options(arguments).values()):
         raise InputError(
-            f"--variable, --index-base and --shape are for tensors, but {arguments.data[0]} is taken for a table."
+            f"--unlisted, --variable, --index-base and --shape are for tensors, but {arguments.data[0]} is taken for a "
+            "table."
         )
     return arguments.data, model, options
 

@@ -2,13 +2,16 @@
 
 import argparse
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from gpucp import InputError, Result, decompose, load_model, read_tensor
+from gpucp import InputError, Result, SparseTensor, decompose, load_model
+from gpucp.analysis.alignment import mode_number
 from gpucp.backends.devices import DEVICES
 from gpucp.base import printable, warn, whole_number
-from gpucp.cli.options import add_reading_options, reading_options
+from gpucp.base.labels import checked_mode_names
+from gpucp.cli.options import add_mask_options, add_reading_options, read_data, typed_text
 from gpucp.cli.output import REPORTED, exit_status, failure, print_result, result_facts
 from gpucp.cli.saving import check_output, is_same_file, saving
 from gpucp.fitting.checks import METHODS
@@ -28,6 +31,11 @@ _KEYWORDS = (
     "method", "loss", "nonnegative", "starts", "seed", "max_iter", "max_time", "tol", "device", "dtype", "threads",
     "fixed_modes", "progress", "checkpoint", "checkpoint_every", "spread",
 )  # fmt: skip
+_CONSTRAINTS = (
+    "for every mode, as in nonnegative, l1:0.1 or bounds:0:1, or for one by its name or number, as in "
+    "2=smooth,nonnegative; may be repeated"
+)
+_INITS = ("random", "svd")
 _OTHER_FORMATS = (".csv", ".tsv", ".txt", ".json", ".html", ".xlsx", ".mat", ".npy", ".tns", ".ktensor", ".ktns")
 
 
@@ -41,7 +49,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--loss", help=f"one of {losses}; a parameter goes after a colon, as in beta:0.5")
     add("--ridge", type=float, help="a penalty on the factors' size, for --method als, qnr or dgn (default: 0)")
     add("--nonnegative", action=argparse.BooleanOptionalAction, help="nonnegative factors (default: follow the loss)")
-    add("--init", metavar="MODEL", default="random", help="a model file to start from (default: random)")
+    add("--constraints", action="append", type=typed_text, metavar="[MODE=]NAMES", help=_CONSTRAINTS)
+    add(
+        "--init", metavar="MODEL", default="random", help="random, svd, or a model file to start from (default: random)"
+    )
     add("--fixed-modes", type=int, nargs="+", metavar="N", help="modes of --init to leave as they are, counted from 0")
     add("--starts", type=int, metavar="N", help="starts to try, keeping the best (default: 1)")
     add("--seed", type=int, metavar="N", help="seed of the starts (default: drawn, and printed)")
@@ -56,6 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint-every", type=float, metavar="SECONDS", help="between writes (default: 20 times what one takes)")
     add("--mpi", action="store_true", help="share the fit among the processes that mpiexec or srun has launched")
     add("--spread", choices=SPREADS, help="what --mpi shares out (default: nonzeros)")
+    add_mask_options(parser)
     add_reading_options(parser)
 
 
@@ -78,7 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _fit(arguments: argparse.Namespace, processes: Processes) -> Result:
     if arguments.output is not None and processes.number == 0:
         _check_output(arguments)
-    init = "random" if arguments.init == "random" else load_model(arguments.init)
+    init = arguments.init if arguments.init in _INITS else load_model(arguments.init)
     given = {name: value for name in _KEYWORDS if (value := getattr(arguments, name)) is not None}
     if arguments.ridge is not None:
         given["method"] = _with_ridge(arguments.method, arguments.ridge)
@@ -86,8 +98,30 @@ def _fit(arguments: argparse.Namespace, processes: Processes) -> Result:
         check_shared(Request(as_path(arguments.tensor), "tensor", processes=processes))
     holders = Processes() if arguments.spread == "starts" else processes
     rank = whole_number("rank", arguments.rank, 1)
-    tensor = split(read_tensor(arguments.tensor, **reading_options(arguments), comm=holders), rank, holders)
-    return decompose(tensor, rank, init=init, comm=processes, **given)
+    X, mask = read_data(arguments, holders)
+    if arguments.constraints:
+        names = X.mode_names if isinstance(X, SparseTensor) else checked_mode_names(None, X.ndim)
+        given["constraints"] = _constraints(arguments.constraints, names)
+    if holders.count > 1:
+        X = split(X, rank, holders)  # It lets go of what was read.
+    return decompose(X, rank, mask=mask, init=init, comm=processes, **given)
+
+
+def _constraints(flags: list[str], mode_names: Sequence[str]) -> list[str] | dict[int, list[str]]:
+    """Those for one mode join those for all. A mode's name may hold "=", as `lat:round=3` does."""
+    for_all: list[str] = []
+    by_mode: dict[int, list[str]] = {}
+    for flag in flags:
+        mode, named, text = flag.rpartition("=")
+        if not all(names := [name.strip() for name in text.split(",")]):
+            raise InputError(f"--constraints {flag!r} lacks a name. Write it as nonnegative, or as 0=smooth,l1:0.1.")
+        if named:
+            by_mode.setdefault(mode_number("The mode in --constraints", mode.strip(), mode_names), []).extend(names)
+        else:
+            for_all += names
+    if not by_mode:
+        return for_all
+    return {mode: own for mode in range(len(mode_names)) if (own := for_all + by_mode.get(mode, []))}
 
 
 def _deliver(arguments: argparse.Namespace, result: Result) -> None:
@@ -114,8 +148,9 @@ def _check_output(arguments: argparse.Namespace) -> None:
     path, checkpoint = as_path(arguments.output), arguments.checkpoint
     if checkpoint is not None and os.path.realpath(path) == os.path.realpath(as_path(checkpoint)):
         raise InputError(f"{path}: the model would overwrite the checkpoint. Give them different names.")
-    check_output(arguments.output, "model", {arguments.tensor: "the tensor that it is fitted to"})
-    if arguments.init != "random" and is_same_file(path, arguments.init):
+    masks = {arguments.mask: "the mask"} if arguments.mask else {}
+    check_output(arguments.output, "model", masks | {arguments.tensor: "the tensor that it is fitted to"})
+    if arguments.init not in _INITS and is_same_file(path, arguments.init):
         warn(f"{path}: the new model will replace the one that it starts from.")
     if format_suffix(path) in _OTHER_FORMATS:
         warn(f"{path} will be a .npz archive, in spite of its name. 'gpucp convert' makes .csv or .ktensor from it.")

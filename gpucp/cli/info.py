@@ -12,7 +12,7 @@ from gpucp.base import printable, shape_text
 from gpucp.base.labels import label_text
 from gpucp.cli.estimate import memory_facts, memory_text
 from gpucp.cli.options import add_reading_options, reading_options
-from gpucp.cli.output import json_text
+from gpucp.cli.output import cell_facts, json_text
 from gpucp.fitting.checkpoint.file import checkpoint_facts
 from gpucp.io.archive import archive_kind
 from gpucp.io.files import read_tensor_or_model
@@ -80,7 +80,7 @@ def _tensor_facts(tensor: SparseTensor) -> dict[str, Any]:
         "kind": "tensor",
         "shape": tensor.shape,
         "mode_names": tensor.mode_names,
-        "nnz": tensor.nnz,
+        **cell_facts(tensor),
         "density": tensor.nnz / math.prod(tensor.shape),
         "counts": holds_counts(tensor),
         "sum": float(tensor.values.sum()),
@@ -91,9 +91,12 @@ def _tensor_facts(tensor: SparseTensor) -> dict[str, Any]:
 
 
 def _tensor_text(facts: dict[str, Any], labels: Sequence[Sequence[Any]]) -> str:
+    cells = f"  nonzeros  {facts['nnz']:,} (density {facts['density']:.3g})"
+    if facts["unlisted"] == "missing":
+        cells = f"  observed  {facts['nnz']:,} cells ({100 * facts['density']:.3g}%)\n  missing   {facts['missing']:,}"
     lines = [
         f"Tensor of shape {shape_text(facts['shape'])}",
-        f"  nonzeros  {facts['nnz']:,} (density {facts['density']:.3g})",
+        cells,
         f"  values    {'counts' if facts['counts'] else 'real numbers'} from {facts['min']:,.10g} to "
         f"{facts['max']:,.10g}, sum {facts['sum']:,.15g}",
     ]

@@ -4,9 +4,14 @@ import argparse
 from functools import partial
 from typing import Any
 
+from gpucp.base import InputError
 from gpucp.io.events.options import DATE_ORDERS, QUOTINGS, TIME_UNITS
+from gpucp.io.files import read_array_or_tensor, read_mask, read_tensor
+from gpucp.parallel import Processes
+from gpucp.tensor.sparse import UNLISTED
 
 _INDEX_BASE = "the first index (default: as declared, else 1 unless a 0 occurs)"
+_UNLISTED = "what the cells that it doesn't list are (default: as declared, else zero)"
 _SHAPE = "mode lengths (default: as declared, else the largest indices); one for every field means no values"
 
 
@@ -15,11 +20,40 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     add("--index-base", type=int, choices=(0, 1), help=_INDEX_BASE)
     add("--shape", type=int, nargs="+", metavar="N", help=_SHAPE)
     add("--variable", type=typed_text, metavar="NAME", help="the one to read, in a .mat or .npz with several arrays")
+    add("--unlisted", choices=UNLISTED, help=_UNLISTED)
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those flags, as keywords of `read_tensor`."""
-    return {name: getattr(arguments, name) for name in ("index_base", "shape", "variable")}
+    return {name: getattr(arguments, name) for name in ("index_base", "shape", "variable", "unlisted")}
+
+
+def add_mask_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("missing cells, besides those that hold NaN").add_argument
+    add("--mask", metavar="FILE", help="an array or a tensor that is true or nonzero where a cell is observed")
+    add("--mask-variable", type=typed_text, metavar="NAME", help="the mask, if its file has several arrays")
+
+
+def read_data(arguments: argparse.Namespace, holders: Processes | None = None) -> tuple[Any, Any]:
+    """`X` and `mask` for a fit, from the argument `tensor` and the flags above. A dense file gives its array.
+
+    Several `holders` each get a share of the entries instead.
+    """
+    path, variable = getattr(arguments, "mask", None), getattr(arguments, "mask_variable", None)
+    if path is None and variable is not None:
+        raise InputError("--mask-variable needs --mask.")
+    if holders and holders.count > 1:
+        if path is not None:
+            raise InputError(
+                "A mask can't be spread over processes. List the observed cells and pass --unlisted missing, or use "
+                "--spread starts."
+            )
+        return read_tensor(arguments.tensor, **reading_options(arguments), comm=holders), None
+    X = read_array_or_tensor(arguments.tensor, **reading_options(arguments))
+    try:
+        return X, None if path is None else read_mask(path, X.shape, index_base=arguments.index_base, variable=variable)
+    except InputError as error:
+        raise InputError(str(error).replace("variable (--variable)", "--mask-variable")) from None
 
 
 def add_dialect_options(parser: argparse.ArgumentParser) -> None:

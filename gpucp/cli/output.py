@@ -10,14 +10,14 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import asdict
 from typing import Any, TextIO
 
-from gpucp import Result
+from gpucp import Result, SparseTensor
 from gpucp.base import InputError, printable
 from gpucp.base.errors import ProcessError
 
 INTERRUPTED = 130
 REPORTED = InputError, MemoryError, ProcessError, KeyboardInterrupt  # In one line, with no traceback.
 _HOW_FITTED = "method", "loss", "device", "seed", "objective", "estimated", "restarts"
-_HOW_IT_ENDED = "fit", "iterations", "seconds", "stop_reason", "converged", "degenerate", "ridge"
+_HOW_IT_ENDED = "fit", "iterations", "seconds", "stop_reason", "converged", "degenerate", "ridge", "missing"
 
 
 class OutputLost(InputError):
@@ -119,6 +119,11 @@ def result_facts(result: Result) -> dict[str, Any]:
         "starts": list(map(asdict, result.starts)),
         "history": list(map(asdict, result.history)),
     }
+
+
+def cell_facts(tensor: SparseTensor) -> dict[str, Any]:
+    """`nnz` counts the listed cells, which are the observed ones if the others are missing."""
+    return {"nnz": tensor.nnz, "unlisted": tensor.unlisted, "missing": tensor._missing}
 
 
 def exit_status(result: Result) -> int:

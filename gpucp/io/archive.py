@@ -20,7 +20,8 @@ from gpucp.io.paths import PathLike, reading, writing
 Content = TypeVar("Content")
 Arrays = Mapping[str, NDArray[Any]]
 
-VERSIONS = {"tensor": 2, "model": 2, "checkpoint": 1}  # The newest. Version 2 adds evenly spaced times as labels.
+# The newest. Version 2 adds evenly spaced times as labels, and version 3 tensors whose unlisted cells are missing.
+VERSIONS = {"tensor": 3, "model": 2, "checkpoint": 1}
 # What zipfile, NumPy's reader and our own checks raise on bytes that aren't what they should be.
 DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, SyntaxError, TokenError,
@@ -29,16 +30,21 @@ DAMAGE = (
 
 
 def write_archive(path: PathLike, kind: str, header: dict[str, Any], arrays: Arrays, *, compress: bool) -> None:
-    # A file that the first version can hold is written in that, so that an older gpucp opens it.
-    version = VERSIONS[kind] if kind == "checkpoint" or holds_periods(header["labels"]) else 1
     members: dict[str, Any] = {
         "format": np.array(f"gpucp-{kind}"),
-        "format_version": np.array(version),
+        "format_version": np.array(_oldest_version(kind, header)),
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
         **arrays,
     }
     with writing(path) as file:
         (np.savez_compressed if compress else np.savez)(file, **members)
+
+
+def _oldest_version(kind: str, header: dict[str, Any]) -> int:
+    """A file is written in the first version that can hold it, so that an older gpucp opens all that it can read."""
+    if kind == "checkpoint":
+        return VERSIONS[kind]
+    return 3 if "unlisted" in header else 2 if holds_periods(header["labels"]) else 1
 
 
 def is_bare_model(archive: Arrays) -> bool:

@@ -9,6 +9,7 @@ from gpucp.io.messages import wrong_kind
 from gpucp.io.paths import PathLike, as_path
 from gpucp.parallel import Processes
 from gpucp.tensor.coordinates import checked_shape
+from gpucp.tensor.sparse import checked_unlisted
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Request:
     shape: tuple[int, ...] | None = None
     processes: Processes = field(default_factory=Processes)  # Each is to get its own share of a list of entries.
     variable: str | None = None
+    unlisted: str | None = None  # None is what the file says, or else "zero".
+    keeps_array: bool = False  # A dense array is to be given back as it is.
 
     def check_kind(self, found: str) -> None:
         if self.kind not in (None, found):
@@ -37,7 +40,12 @@ class Request:
 
 
 def checked_request(
-    path: PathLike, kind: str | None, index_base: int | None, shape: Sequence[int] | None, variable: str | None
+    path: PathLike,
+    kind: str | None,
+    index_base: int | None = None,
+    shape: Sequence[int] | None = None,
+    variable: str | None = None,
+    unlisted: str | None = None,
 ) -> Request:
     file = as_path(path)
     if index_base not in (None, 0, 1):
@@ -45,4 +53,6 @@ def checked_request(
     if not isinstance(variable, str | None):
         raise InputError(f"variable must be a name, not {variable!r}.")
     base = None if index_base is None else int(index_base)
-    return Request(file, kind, base, None if shape is None else checked_shape(shape), variable=variable)
+    unlisted = None if unlisted is None else checked_unlisted(unlisted)
+    lengths = None if shape is None else checked_shape(shape)
+    return Request(file, kind, base, lengths, variable=variable, unlisted=unlisted)

@@ -1,5 +1,6 @@
 """The sparse tensor, and conversion to it."""
 
+import math
 import sys
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import nullcontext
@@ -16,6 +17,9 @@ from gpucp.tensor.coordinates import checked_coordinates, checked_shape, sort_an
 
 Copy = TypeVar("Copy")
 
+UNLISTED = ("zero", "missing")
+NAN_ADVICE = "If only the listed cells were observed, and not this one, pass unlisted='missing' (--unlisted missing)"
+
 
 class SparseTensor:
     """An immutable tensor in coordinate form: sorted, with duplicates summed and zeros dropped.
@@ -24,7 +28,7 @@ class SparseTensor:
     holds one sequence per mode (None for a mode without any), and `mode_names` one string per mode.
 
     Cells that aren't listed are zeros. With `unlisted="missing"` they are unknown, as among ratings or sensor readings.
-    A fit then leaves them out, and listed zeros are kept.
+    A fit then leaves them out. Listed zeros are kept, and a cell whose value is NaN is missing.
 
     >>> X = SparseTensor([[1, 0], [0, 2], [1, 0]], [1, 5, 2], labels=[["ann", "bob"], None])
     >>> X
@@ -57,14 +61,20 @@ class SparseTensor:
             )
         self._labels = checked_labels(labels, self._shape)
         self._mode_names = checked_mode_names(mode_names, len(self._shape))
-        self._take(cells, numbers)
+        if repeats := self._take(cells, numbers):
+            warn(repeats_warning(repeats))
 
-    def _take(self, cells: NDArray[Any], numbers: NDArray[np.float64]) -> None:
+    def _take(self, cells: NDArray[Any], numbers: NDArray[np.float64]) -> int:
+        """Returns how many readings were added to an earlier one of the same cell. Counts are meant to be."""
+        if self._unlisted == "missing" and (unknown := np.isnan(numbers)).any():
+            cells, numbers = cells[~unknown], numbers[~unknown]
+        given = len(numbers)
         cells, numbers = sort_and_sum(cells, numbers, self._shape)
         _refuse_non_finite(cells, numbers)
         if self._unlisted == "zero" and not numbers.all():
             cells, numbers = cells[numbers != 0], numbers[numbers != 0]
         self.__setstate__({"_indices": cells, "_values": numbers})
+        return given - len(numbers) if self._unlisted == "missing" else 0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,21 +111,35 @@ class SparseTensor:
         """What the cells that aren't listed are: "zero" or "missing"."""
         return self._unlisted
 
+    @property
+    def _missing(self) -> int:
+        return math.prod(self._shape) - self.nnz if self._unlisted == "missing" else 0
+
     def release(self) -> None:
         """Free the copies that back ends keep between fits. The next fit makes them again."""
         self._device_copies.clear()
 
     def to_pyttb(self) -> Any:
         """A copy as a `pyttb.sptensor`."""
+        self._warn_if_missing("A pyttb sptensor")
         return interop.pyttb_sptensor(self._indices, self._values, self._shape)
 
     def to_pydata(self) -> Any:
         """A copy as a pydata `sparse.COO`."""
+        self._warn_if_missing("This COO array")
         return interop.pydata_coo(self._indices, self._values, self._shape)
 
     def to_torch(self) -> Any:
         """A copy as a coalesced sparse COO tensor of PyTorch, in float64 on the CPU."""
+        self._warn_if_missing("A PyTorch tensor")
         return interop.torch_coo(self._indices, self._values, self._shape)
+
+    def _warn_if_missing(self, form: str, advice: str = "") -> None:
+        if self._missing:
+            warn(
+                f"{form} doesn't say that unlisted cells are missing, so the {self._missing:,} such cells will pass "
+                f"for zeros. The observed cells are all listed, zeros too.{advice}"
+            )
 
     def _device_copy(self, owner: str, key: Hashable, build: Callable[[], Copy]) -> Copy:
         """The copy that `owner` made for `key`. Each owner keeps one, so that memory stays bounded."""
@@ -151,16 +175,22 @@ class SparseTensor:
 
 
 def checked_unlisted(unlisted: object) -> str:
-    if not isinstance(unlisted, str) or unlisted not in ("zero", "missing"):
+    if not isinstance(unlisted, str) or unlisted not in UNLISTED:
         raise InputError(f"unlisted must be 'zero' or 'missing', not {unlisted!r}.")
     return unlisted
+
+
+def repeats_warning(repeats: int, advice: str = "If they are readings or ratings, average them first.") -> str:
+    found = "1 value is" if repeats == 1 else f"{repeats:,} values are"
+    return f"{found} for a cell that has one already, and a cell's values are summed. {advice}"
 
 
 def as_tensor(obj: Any) -> SparseTensor:
     """A `SparseTensor` from another library's array, dense or sparse.
 
     Those are nested lists, NumPy, CuPy, SciPy and cupyx sparse, pydata `sparse`, PyTorch in any layout, and pyttb's
-    `sptensor` and `tensor`.
+    `sptensor` and `tensor`. A dense array with NaN or masked cells gives a tensor with `unlisted="missing"` that lists
+    all its other cells, zeros too.
 
     >>> as_tensor([[0, 2], [1, 0]])
     SparseTensor(shape=2 x 2, nnz=2)
@@ -168,23 +198,36 @@ def as_tensor(obj: Any) -> SparseTensor:
     if isinstance(obj, SparseTensor):
         return obj
     if (entries := interop.sparse_entries(obj)) is not None:
-        return SparseTensor(*entries)
+        return SparseTensor(*entries, unlisted="missing" if interop.fills_with_nan(obj) else "zero")
     obj = _table_as_matrix(obj) if interop.is_table(obj) else interop.unwrapped(obj)
     if not isinstance(obj, list | tuple) and not hasattr(obj, "__array__") and not is_on_gpu(obj):
         raise InputError(
             f"Can't make a tensor from {type(obj).__name__}. Pass a SparseTensor, or a dense or sparse array of NumPy, "
             "CuPy, SciPy, pydata sparse, PyTorch or pyttb; read a file with read_tensor, and a table with from_events."
         )
-    dense: Any = obj if is_on_gpu(obj) else real_array("A dense tensor", obj)
-    if dense.size == 0:
-        raise InputError(f"The tensor is empty: its shape is {dense.shape}.")
-    if dense.ndim < 2:
-        raise InputError(f"A tensor needs at least 2 modes, but this one has {dense.ndim}.")
+    if np.ma.is_masked(obj):
+        obj = np.where(obj.mask, np.nan, real_array("A dense tensor", obj.data))
+    return from_dense(obj)
+
+
+def from_dense(array: Any, unlisted: str = "zero") -> SparseTensor:
+    """Its nonzeros. With "missing", or if it holds a NaN, all its cells but those."""
+    dense: Any = array if is_on_gpu(array) else real_array("A dense tensor", array)
+    check_dense_shape(dense.shape)
     # On a GPU the nonzeros are found where they are, and only they come to the host.
     with dense.device if is_on_gpu(dense) else nullcontext():
-        nonzero = dense != 0
         xp = sys.modules["cupy"] if is_on_gpu(dense) else np
-        return SparseTensor(xp.argwhere(nonzero), dense[nonzero], dense.shape)
+        values = dense[listed := dense != 0]
+        if unlisted == "missing" or (values != values).any():
+            values, unlisted = dense[listed := dense == dense], "missing"
+        return SparseTensor(xp.argwhere(listed), values, dense.shape, unlisted=unlisted)
+
+
+def check_dense_shape(shape: tuple[int, ...]) -> None:
+    if 0 in shape:
+        raise InputError(f"The tensor is empty: its shape is {shape}.")
+    if len(shape) < 2:
+        raise InputError(f"A tensor needs at least 2 modes, but this one has {len(shape)}.")
 
 
 def _table_as_matrix(table: Any) -> NDArray[Any]:
@@ -211,4 +254,5 @@ def _refuse_non_finite(cells: NDArray[Any], values: NDArray[np.float64]) -> None
     if not finite.all():
         at = finite.argmin()
         kind = "NaN" if np.isnan(values[at]) else f"infinite ({values[at]})"
-        raise InputError(f"The value at {tuple(cells[at].tolist())} is {kind}, but values must be finite.")
+        advice = f" {NAN_ADVICE}." if kind == "NaN" else ""
+        raise InputError(f"The value at {tuple(cells[at].tolist())} is {kind}, but values must be finite.{advice}")

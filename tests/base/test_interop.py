@@ -56,9 +56,10 @@ def test_pydata_sparse():
     assert_converts(sparse.DOK.from_numpy(ARRAY.astype(np.uint8)))
     np.testing.assert_array_equal(as_tensor(ARRAY).to_pydata().todense(), ARRAY)
     assert entries(as_tensor(EMPTY.to_pydata())) == entries(EMPTY)
-    for fill in 1.0, np.nan:
-        with pytest.raises(InputError, match=f"fill value {fill}"):
-            as_tensor(sparse.COO.from_numpy(ARRAY, fill_value=fill))
+    with pytest.raises(InputError, match=r"fill value 1\.0"):
+        as_tensor(sparse.COO.from_numpy(ARRAY, fill_value=1.0))
+    holed = as_tensor(sparse.COO.from_numpy(np.array([[0, np.nan], [np.nan, 2]]), fill_value=np.nan))
+    assert (entries(holed), holed.unlisted) == (((2, 2), [[0, 0], [1, 1]], [0, 2]), "missing")
 
 
 @pytest.mark.slow

@@ -89,7 +89,7 @@ def test_bad_input_is_one_line_and_status_2(run, line, message):
 
 @pytest.mark.parametrize("output", ["none/m.npz", ".", "new/", "t.tns.gz", "t.tns.gz/m.npz", "''", "m" * 300])
 def test_a_bad_output_path_is_refused_before_anything_is_read(run, monkeypatch, output):
-    monkeypatch.delattr(fit, "read_tensor")
+    monkeypatch.delattr(fit, "read_data")
     assert run(f"fit t.tns.gz --rank 2 -o {output}")[0] == 2
     assert [path.name for path in Path().iterdir()] == ["t.tns.gz"]
 

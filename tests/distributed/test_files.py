@@ -74,6 +74,23 @@ def test_shares_add_up_to_the_file_with_the_same_errors_and_warnings(comm, folde
         np.testing.assert_equal(outcome(path, comm), outcome(path), err_msg=path.name)
 
 
+@on_processes(2)
+def test_shares_keep_listed_zeros(comm, folder):
+    holed = np.array([[0, np.nan, 3], [np.nan, 0, 0], [5, 0, np.nan]])
+    if comm.rank == 0:
+        np.save(folder / "t.npy", holed)
+        gpucp.write_tensor(holed, folder / "t.npz")
+        (folder / "t.tns").write_text("1 1 0\n1 2 NaN\n1 3 3\n2 2 0\n2 3 0\n3 1 5\n3 2 0\n")
+    comm.Barrier()
+    for name, unlisted in ("t.npy", None), ("t.npz", None), ("t.tns", "missing"):
+        part, whole = read_tensor(folder / name, unlisted=unlisted, comm=comm), np.full((3, 3), np.nan)
+        for indices, values in comm.allgather((part.indices, part.values)):
+            whole[tuple(indices.T)] = values
+        np.testing.assert_equal((whole, part.unlisted, comm.allreduce(part.nnz)), (holed, "missing", 6))
+    with pytest.raises(InputError, match="differ in unlisted"):
+        read_tensor(folder / "t.npz", unlisted="zero" if comm.rank else None, comm=comm)
+
+
 @on_processes(3)
 def test_each_parses_and_keeps_only_its_share(comm, folder):
     parsed, read_entries = [], frostt.read_entries

@@ -102,8 +102,7 @@ def test_scipy_duplicates_are_summed_in_our_copy_only():
         ("flows.tns", "read_tensor"),
         (np.ones(3), "at least 2 modes"),
         (np.ones((0, 3)), "empty"),
-        (np.array([[1, np.nan]]), "NaN"),
-        (np.ma.masked_equal([[1, 2]], 2), "masked"),
+        (np.array([[np.nan, np.inf]]), "infinite"),
     ],
 )
 def test_as_tensor_refuses(obj, message):

@@ -4,6 +4,7 @@ from collections import Counter, deque
 from collections.abc import Generator, Hashable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -33,7 +34,9 @@ class Aggregator:
         ]
         self._parts = [each for mode in self.encoders for each in mode]
         self._value_words = Vocabulary()
-        self.gatherer = Gatherer(len(self._parts) + (recipe.reduce == "distinct"), recipe.reduce)
+        # A missing cell is on the axes too, unless those are given. One more key, the last, tells it from the others.
+        self.keeps_empty = gapless and recipe.unlisted == "missing" and recipe.value is not None
+        self.gatherer = Gatherer(len(self._parts) + (recipe.reduce == "distinct") + self.keeps_empty, recipe.reduce)
         self.diagnostics = Diagnostics()
         self.rows_read = self.filtered = self.rows_keyed = 0
         self.missing = Counter[str]()
@@ -52,9 +55,9 @@ class Aggregator:
     def keyed(self, sources: list[Source]) -> Generator[tuple[Batch, Cells], None, None]:
         """The rows that are kept, and beside them their keys."""
         valued = [] if self._recipe.value is None else [self._recipe.value]
-        needed = [each.part.column for each in self._parts] + valued
-        wanted = list(dict.fromkeys(needed + ([] if self._where is None else self._where.columns)))
-        required = list(dict.fromkeys(needed if self._recipe.missing == "drop" else valued))
+        modes = [each.part.column for each in self._parts]
+        wanted = list(dict.fromkeys(modes + valued + ([] if self._where is None else self._where.columns)))
+        required = list(dict.fromkeys(modes * (self._recipe.missing == "drop") + valued * (not self.keeps_empty)))
         request = Request(wanted, self._reading.dialect, self._reading.earlier, self.diagnostics)
         with closing(read_ahead(sources, request)) as batches, ThreadPoolExecutor(_CODERS) as coding:
             for batch in batches:
@@ -123,7 +126,8 @@ class Aggregator:
         if self._recipe.missing == "drop":
             required = {each.reading_name: each.part.column for each in self._parts}
         if self._recipe.value is not None:
-            read["value"], required["value"] = self._values(batch, self._recipe.value), self._recipe.value
+            read["value"] = self._values(batch, self._recipe.value)
+            required |= {} if self.keeps_empty else {"value": self._recipe.value}
         for reading_name, column in required.items():
             if read[reading_name].has_nulls():
                 present = self._present(column, read[reading_name])
@@ -133,7 +137,10 @@ class Aggregator:
         keys = [
             keys_with_missing(each, batch.column(each.part.column), read[each.reading_name]) for each in self._parts
         ]
-        return batch, self._cells(keys, read.get("value"))
+        if not self.keeps_empty:
+            return batch, self._cells(keys, read.get("value"))
+        cells = self._cells(keys, read["value"].fill_null(strategy="zero"))
+        return batch, replace(cells, keys=[*cells.keys, read["value"].is_null().cast(pl.Int8).to_numpy()])
 
     def _values(self, batch: Batch, name: str) -> pl.Series:
         if self._recipe.reduce == "count":

@@ -26,6 +26,7 @@ from gpucp.io.events.sources import Source, find_sources
 from gpucp.io.events.summary import drop_reasons
 from gpucp.io.events.values import Reading
 from gpucp.tensor import SparseTensor
+from gpucp.tensor.sparse import repeats_warning
 
 Outcome = TypeVar("Outcome")
 
@@ -87,18 +88,34 @@ def _tensor(
     cells = replace(cells, keys=[axis.indices for axis in axes] + cells.keys)
     if like is not None:
         cells = cells.take(np.all([axis.indices != UNSEEN for axis in axes], axis=0))
-    summary = _summary(aggregator, sources, recipe, int(cells.rows.sum()), reading.notes() + _placeholders(names, axes))
+    if aggregator.keeps_empty:
+        cells = _without_empty(aggregator, cells, str(recipe.value))
+    used = int(cells.rows.sum())
+    indices, values = _reduced(cells, len(axes), recipe)
+    if recipe.unlisted == "missing" and recipe.value is not None and recipe.reduce == "sum" and used > len(values):
+        advice = "For readings or ratings, pass reduce='mean' (--reduce mean), or 'last'."
+        aggregator.diagnostics.warn(repeats_warning(used - len(values), advice))
+    summary = _summary(aggregator, sources, recipe, used, reading.notes() + _placeholders(names, axes))
     summary["modes"] = [_mode_facts(*mode) for mode in zip(names, axes, _kinds(aggregator, like), strict=True)]
     if like is None and not len(cells):
         raise InputError(_why_empty(summary))
-    indices, values = _reduced(cells, len(axes), recipe)
     labels = [axis.labels for axis in axes]
-    tensor = SparseTensor(indices, values, list(map(len, labels)), labels=labels, mode_names=names)
+    shape = list(map(len, labels))
+    tensor = SparseTensor(indices, values, shape, labels=labels, mode_names=names, unlisted=recipe.unlisted)
     learned = recipe.reading | {
         name: recipe.reading.get(name) if outcome is None else outcome for name, outcome in reading.outcome().items()
     }
     tensor._recipe = replace(recipe, reading=learned).stored(summary)
     return tensor
+
+
+def _without_empty(aggregator: Aggregator, cells: Cells, value: str) -> Cells:
+    """Rows without a value have put their labels on the axes, and are now left out."""
+    *keys, empty = cells.keys
+    if rows := int(cells.rows[empty == 1].sum()):
+        aggregator.missing[value] += rows
+        aggregator.rows_keyed -= rows
+    return replace(cells, keys=keys).take(empty == 0)
 
 
 def _axes(aggregator: Aggregator, cells: Cells, names: Sequence[str], like: Labelled | None) -> list[Axis]:
@@ -167,6 +184,7 @@ def _summary(
         },
         "where": None if recipe.where is None else str(recipe.where),
         "values": counted if recipe.value is None else f"{recipe.reduce} of {recipe.value!r}",
+        **({"unlisted": "missing", "value": recipe.value} if recipe.unlisted == "missing" else {}),
         **diagnostics.facts(),
         "notes": notes + list(diagnostics.notes)[:_MOST_NOTES],
     }

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from gpucp.base import InputError, printable
@@ -26,6 +26,7 @@ def from_events(
     where: Any = None,
     like: Any = None,
     missing: str | None = None,
+    unlisted: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     time_unit: str | None = None,
@@ -49,6 +50,9 @@ def from_events(
     "distinct" or "any" of their `value`. `where` keeps the rows that meet a condition such as `"bytes > 0"` or a
     Polars expression. Rows with a missing value are left out with a warning, unless `missing` is "label".
 
+    A cell without a row is zero. With `unlisted="missing"` it is unknown instead, as among ratings or sensor readings,
+    and so is one whose `value` is empty. Zeros are then kept. None takes it from `like`, or else means "zero".
+
     `like` is a tensor or model whose axes the events are put on; rows with other labels are left out with a warning.
     Without `modes`, its whole recipe is reused.
 
@@ -69,6 +73,7 @@ def from_events(
         raise InputError("Give modes (--modes), or a tensor or model to take them from as like= (--like).")
     else:
         recipe = Recipe(parsed_modes(modes), value, reduce, where, missing or "drop")
+    recipe = recipe if unlisted is None else replace(recipe, unlisted=unlisted)
     from gpucp.io.events.assembly import assemble  # Polars is slow to import.
 
     tensor = assemble(source, recipe, dialect, like)

@@ -14,8 +14,9 @@ from gpucp.io.files import load_model, read_tensor
 from gpucp.io.paths import as_path
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
+from gpucp.tensor.sparse import checked_unlisted
 
-VERSION = 1
+VERSION = 2  # It adds `unlisted`, and is written only where that is "missing".
 Labelled = SparseTensor | CPModel
 
 
@@ -26,12 +27,14 @@ class Recipe:
     reduce: str
     where: Any  # None, a condition's text or a Polars expression.
     missing: str
+    unlisted: str = "zero"
     reading: dict[str, Any] = field(default_factory=dict)  # How the table that it first served was written.
     labels: Labels | None = None  # Those that it gave then. They aren't stored with it.
 
     def __post_init__(self) -> None:
         check_choice("reduce", self.reduce, REDUCTIONS)
         check_choice("missing", self.missing, MISSING)
+        checked_unlisted(self.unlisted)
         if self.value is not None and (not isinstance(self.value, str) or not self.value.strip()):
             raise InputError(f"value must be the name of a column, not {self.value!r}.")
         if self.value is None and self.reduce not in ("sum", "count", "any"):
@@ -40,7 +43,7 @@ class Recipe:
     def stored(self, summary: dict[str, Any]) -> dict[str, Any]:
         """An expression is kept as words only: Polars may not read it in another release, and it could hold code."""
         return {
-            "version": VERSION,
+            **({"version": 1} if self.unlisted == "zero" else {"version": 2, "unlisted": self.unlisted}),
             "modes": [[[part.column, part.bin] for part in parts] for parts in self.modes],
             "value": self.value,
             "reduce": self.reduce,
@@ -80,7 +83,7 @@ def recipe_like(like: Labelled, modes: Any, value: str | None, reduce: str, wher
     if modes is not None:
         parts = _modes_like(parsed_modes(modes), like, old)
         missing = missing or (old.missing if old else "drop")
-        return Recipe(parts, value, reduce, where, missing, old.reading if old else {})
+        return Recipe(parts, value, reduce, where, missing, _unlisted(like), old.reading if old else {})
     if old is None:
         raise InputError("The tensor or model in like= wasn't made from events, so it has no recipe. Give modes too.")
     if isinstance(old.where, dict) and where is None:
@@ -93,6 +96,11 @@ def recipe_like(like: Labelled, modes: Any, value: str | None, reduce: str, wher
     return replace(old, value=value, reduce=reduce, where=where, missing=missing or old.missing)
 
 
+def _unlisted(like: Labelled) -> str:
+    """A model knows it only through its recipe."""
+    return like.unlisted if isinstance(like, SparseTensor) else str((like._recipe or {}).get("unlisted", "zero"))
+
+
 def _restored(like: Labelled) -> Recipe | None:
     if (stored := stored_recipe(like)) is None:
         return None
@@ -101,7 +109,8 @@ def _restored(like: Labelled) -> Recipe | None:
         if len(modes) != len(like.shape) or not all(modes):
             raise ValueError("its modes aren't the tensor's")
         settings = (stored[name] for name in ("value", "reduce", "where", "missing"))
-        return replace(Recipe(modes, *settings), reading=dict(stored["reading"]), labels=like.labels)
+        learned = dict(stored["reading"])
+        return replace(Recipe(modes, *settings), unlisted=_unlisted(like), reading=learned, labels=like.labels)
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"The recipe in like= is damaged ({str(error).rstrip('.')}).") from None
 

@@ -42,9 +42,10 @@ def event_summary(X: Any) -> dict[str, Any]:
     return summary
 
 
-def drop_reasons(summary: dict[str, Any]) -> list[str]:
-    """Why rows were left out that the user didn't ask to leave out."""
-    reasons = [f"{rows:,} with no value in {name!r}" for name, rows in summary["left_out"]["missing"].items()]
+def drop_reasons(summary: dict[str, Any], but: str | None = None) -> list[str]:
+    """Why rows were left out that the user didn't ask to leave out. `but` is a column that may well be empty."""
+    missing = summary["left_out"]["missing"]
+    reasons = [f"{rows:,} with no value in {name!r}" for name, rows in missing.items() if name != but]
     if rows := summary["left_out"]["unseen"]:
         modes = [f"{mode['name']!r} has {_unseen(mode)}" for mode in summary["modes"] if mode["unseen_count"]]
         reasons.append(f"{rows:,} with labels that like= has never seen: {'; '.join(modes)}")
@@ -54,7 +55,7 @@ def drop_reasons(summary: dict[str, Any]) -> list[str]:
 def cautions(summary: dict[str, Any]) -> list[str]:
     """What a caller should hear of without asking."""
     found = []
-    if reasons := drop_reasons(summary):
+    if reasons := drop_reasons(summary, but=summary.get("value")):  # Such a row stands for a missing cell.
         found.append(f"Of {summary['rows_read']:,} rows, some were left out: {'; '.join(reasons)}.")
     return found + parse_warnings(summary)
 
@@ -81,7 +82,7 @@ def _lines(summary: dict[str, Any]) -> list[str]:
     entries = [("left out", reason) for reason in drop_reasons(summary)]
     if rows := summary["left_out"]["where"]:
         entries.insert(0, ("left out", f"{rows:,} by the filter {summary['where']}"))
-    entries.append(("values", summary["values"]))
+    entries.append(("values", summary["values"] + "; other cells are missing" * ("unlisted" in summary)))
     entries += [("mode", f"{mode['name']}: {mode['size']:,} ({mode['kind']})") for mode in summary["modes"]]
     entries += [("layout", _irregularity(summary, kind)) for kind in _IRREGULAR if kind in summary["irregular"]]
     entries += [("note", note) for note in summary["notes"]]

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.base import InputError, warn
+from gpucp.base import InputError, real_array, warn
 from gpucp.io.messages import counted, naming
 from gpucp.io.request import Request
-from gpucp.tensor import SparseTensor, as_tensor
-from gpucp.tensor.coordinates import LONGEST_MODE, smallest_shape
-from gpucp.tensor.sparse import adopted
+from gpucp.tensor import SparseTensor
+from gpucp.tensor.coordinates import LONGEST_MODE, checked_coordinates, checked_shape, smallest_shape
+from gpucp.tensor.sparse import check_dense_shape, from_dense, repeats_warning
+
+_AVERAGING = "For their mean, read the file as a table with reduce='mean' ('gpucp build --reduce mean')."
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,16 @@ def assemble(request: Request, header: Header, parts: list[Entries]) -> SparseTe
         warn(f"{warning} Pass index_base (--index-base) to say so yourself.")
     indices, values = _joined(parts, order, base)
     shape = shape or tuple(map(max, zip(*processes.gather(smallest_shape(indices)), strict=True)))
+    labels = [range(base, size + base) for size in shape]
+    return _tensor(request, indices, values, shape, labels=labels, mode_names=header.names)
+
+
+def _tensor(request: Request, indices: NDArray[Any], values: NDArray[Any], shape: Any, **names: Any) -> SparseTensor:
     with naming(request.path):
-        labels = [range(base, size + base) for size in shape]
-        tensor = adopted(indices, values, shape, labels=labels, mode_names=header.names)
+        tensor = SparseTensor([], [], shape, **names, unlisted=request.unlisted or "zero")
+        repeats = tensor._take(np.ascontiguousarray(indices, tensor.indices.dtype), values)
+    if (repeats := sum(request.processes.gather(repeats))) and request.processes.number == 0:
+        warn(f"{request.path}: {repeats_warning(repeats, _AVERAGING)}")
     return _not_empty(request, tensor)
 
 
@@ -76,12 +85,32 @@ def _joined(parts: list[Entries], order: int, base: int) -> tuple[NDArray[Any], 
     return indices, values
 
 
-def from_array(request: Request, array: Any) -> SparseTensor:
-    """For files that have no index numbers."""
+def from_sparse(request: Request, matrix: Any) -> SparseTensor:
+    """One of SciPy's. The zeros that it stores are listed."""
+    request.check_shape(matrix.shape)
+    entries = matrix.tocoo()
+    with naming(request.path):
+        indices, shape = checked_coordinates(np.column_stack(entries.coords), checked_shape(matrix.shape))
+        values = real_array("values", entries.data).astype(np.float64)
+    return _tensor(request, indices, values, shape)
+
+
+def from_array(request: Request, array: NDArray[Any]) -> SparseTensor:
+    check_array(request, array)
+    with naming(request.path):
+        tensor = from_dense(array, request.unlisted or "zero")
+    return _not_empty(request, tensor)
+
+
+def check_array(request: Request, array: NDArray[Any]) -> None:
     request.check_shape(array.shape)
     with naming(request.path):
-        tensor = as_tensor(array)
-    return _not_empty(request, tensor)
+        check_dense_shape(real_array("A dense tensor", array).shape)
+    if request.unlisted == "missing" and not np.isnan(array.min()):
+        warn(
+            f"{request.path}: a dense file lists every cell, zeros too, so unlisted='missing' leaves none out. Write "
+            "NaN in those that are missing, or give a mask (--mask)."
+        )
 
 
 def check_count(request: Request, header: Header, parts: list[Entries]) -> None:
@@ -96,7 +125,7 @@ def check_count(request: Request, header: Header, parts: list[Entries]) -> None:
 
 def _not_empty(request: Request, tensor: SparseTensor) -> SparseTensor:
     if not any(request.processes.gather(tensor.nnz)):
-        raise InputError(f"{request.path}: the tensor is empty: all its values are zero.")
+        raise InputError(f"{request.path}: the tensor is empty: all its values are {tensor.unlisted}.")
     return tensor
 
 

@@ -33,8 +33,11 @@ def find_separator(lines: Lines) -> None:
         lines.part_at("\t", decimal)
 
 
-def take_names(lines: Lines, modes: int | None) -> list[str] | None:
-    """The names of the modes, from a first row of names. Its last must show that it is a value, unless `modes` does."""
+def take_names(lines: Lines, modes: int | None, *, gaps: bool) -> list[str] | None:
+    """The names of the modes, from a first row of names. Its last must show that it is a value, unless `modes` does.
+
+    With `gaps`, the file holds readings, so there is a column of values, in which the first may be empty.
+    """
     if (first := lines.peek()) is None:
         return None
     if lines.separator and first.fields == list(map(str, range(len(first.fields)))):
@@ -46,13 +49,14 @@ def take_names(lines: Lines, modes: int | None) -> list[str] | None:
         return None
     names, second = [field.strip('"') for field in first.fields], lines.peek(1)
     valued = bool(_VALUE_NAME.fullmatch(names[-1]))
+    empty = bool(gaps and second and len(second.fields) == len(names) - 1 and lines.ends_in_separator(second))
     if not names[0]:
         fault = "the first column has no name, so it may hold row numbers: save the file without it"
-    elif second is None or len(second.fields) != len(names):
+    elif second is None or len(second.fields) + empty != len(names):
         fault = "this is neither an entry nor a name for each field of the next line; a title needs a # before it"
     elif not valued and (early := [name for name in names if len(name) > 1 and _VALUE_NAME.fullmatch(name)]):
         fault = f"the values must come last, but {quoted(early[0])} doesn't"
-    elif not valued and modes not in (len(names), len(names) - 1):
+    elif not (valued or gaps) and modes not in (len(names), len(names) - 1):
         fault = f"{quoted(names[-1])} may be a value or an index: pass shape (--shape), or name that column value"
     else:
         lines.take("the names")

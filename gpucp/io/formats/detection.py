@@ -4,11 +4,15 @@ import re
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gpucp.base import InputError
 from gpucp.base.forks import in_fresh_interpreter, polars_is_lost, require_polars
 from gpucp.io.compression import on_disk, unpacked
+from gpucp.io.formats.assembly import from_array
 from gpucp.io.formats.lines import MATRIX_MARKET, Lines
 from gpucp.io.formats.partition import own_part
 from gpucp.io.formats.text import pieces
@@ -18,7 +22,7 @@ from gpucp.model import CPModel
 from gpucp.parallel import Processes
 from gpucp.tensor import SparseTensor
 
-Content = SparseTensor | CPModel
+Content: TypeAlias = SparseTensor | CPModel | NDArray[Any]
 
 _SIGNATURES = {
     "npy": rb"\x93NUMPY",
@@ -38,13 +42,19 @@ def read_foreign(request: Request) -> Content:
     with reading(path) as file, unpacked(file, str(path)) as content:
         if binary := binary_format(content.peek()):
             with on_disk(content, path) as plain:
-                return _read_binary(request, plain, binary)
+                found = _as_asked(request, _read_binary(request, plain, binary))
+                # A map must not outlive a temporary file.
+                return np.array(found) if isinstance(found, np.memmap) and plain != path else found
         request.check_no_variable()
         if polars_is_lost() and path.is_file() and request.processes.count == 1:
             return cast(Content, in_fresh_interpreter(read_foreign, request))
         require_polars()
         with closing(pieces(path, content)) as stream:
-            return _read_text(request, Lines(path, stream))
+            return _as_asked(request, _read_text(request, Lines(path, stream)))
+
+
+def _as_asked(request: Request, found: Content) -> Content:
+    return from_array(request, found) if isinstance(found, np.ndarray) and not request.keeps_array else found
 
 
 def binary_format(start: bytes) -> str | None:

@@ -1,6 +1,7 @@
 """Parsing lines of numbers: fast where they are regular, with the line's number where they are wrong."""
 
 import mmap
+import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -15,9 +16,12 @@ from gpucp.base import InputError
 from gpucp.io.formats.assembly import Entries
 from gpucp.io.formats.lines import COMMENT, PADDING, Piece
 from gpucp.io.messages import counted, quoted
+from gpucp.io.request import Request
+from gpucp.tensor.sparse import NAN_ADVICE
 
 _EXACT_IN_FLOAT = 2**53
 _LEAST_MAPPED_BYTES = 2**18
+_NO_VALUE = r"(?i)^([+-]?nan|n/?a|<na>|null|none|-)$"  # As NumPy, R, pandas and databases write it.
 _WIDEST_TABLE = 2**12  # Beyond this, a column for each field costs more than it saves.
 
 
@@ -47,12 +51,15 @@ class Values:
         return int(self.lines[np.searchsorted(self.per_line.cumsum(), position, side="right")])
 
 
-def read_entries(path: Path, pieces: Iterator[Piece], layout: Layout) -> list[Entries]:
-    """Each piece is parsed while the next is read and unpacked."""
+def read_entries(request: Request, pieces: Iterator[Piece], layout: Layout) -> list[Entries]:
+    """Each piece is parsed while the next is read and unpacked. A missing cell's value is NaN."""
+    path, gaps = request.path, request.unlisted == "missing"
     parts: list[Entries] = []
 
     def parse(first_line: int, text: str) -> None:
-        if entries := _parse_regular(first_line, text, layout) or _parse_any(path, first_line, text, layout):
+        if entries := _parse_regular(first_line, text, layout, gaps) or _parse_any(
+            path, first_line, text, layout, gaps
+        ):
             parts.append(Entries(_on_own_pages(entries.indices), _on_own_pages(entries.values), entries.lines))
 
     with ThreadPoolExecutor(1) as parser:
@@ -75,12 +82,15 @@ def _on_own_pages(array: NDArray[Any]) -> NDArray[Any]:
     return copy
 
 
-def read_values(path: Path, pieces: Iterator[Piece], count: int, authority: str) -> Values:
-    """Exactly `count` numbers, any number to a line. Memory follows the file, not what its header claims."""
+def read_values(path: Path, pieces: Iterator[Piece], count: int, authority: str, *, gaps: bool = False) -> Values:
+    """Exactly `count` numbers, any number to a line. Memory follows the file, not what its header claims.
+
+    With `gaps`, here and below, a value may be missing, and is then NaN.
+    """
     parts = [Values(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))]
     missing = count
     for first_line, text in pieces:
-        part = _parse_regular_values(first_line, text) or _parse_any_values(path, first_line, text)
+        part = _parse_regular_values(first_line, text, gaps) or _parse_any_values(path, first_line, text, gaps)
         if len(part.values) > missing:
             raise InputError(f"{path}, line {part.line_of(missing)}: more values than the {count:,} that {authority}.")
         missing -= len(part.values)
@@ -93,32 +103,44 @@ def read_values(path: Path, pieces: Iterator[Piece], count: int, authority: str)
     return Values(*(np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])))
 
 
-def _parse_any_values(path: Path, first_line: int, text: str) -> Values:
+def _unsound(values: NDArray[np.float64], gaps: bool) -> NDArray[np.bool_]:
+    return np.isinf(values) if gaps else ~np.isfinite(values)
+
+
+def _floats(texts: pl.Series, gaps: bool) -> tuple[pl.Series, NDArray[np.bool_]]:
+    """And which of them are at fault."""
+    numbers = texts.cast(pl.Float64, strict=False)
+    if gaps and numbers.has_nulls():
+        numbers = numbers.set(texts.str.contains(_NO_VALUE), np.nan)
+    return numbers, numbers.is_null().to_numpy() | _unsound(numbers.to_numpy(), gaps)
+
+
+def _parse_any_values(path: Path, first_line: int, text: str, gaps: bool) -> Values:
     lines, fields = _split(first_line, text)
     texts = fields.list.explode() if len(fields) else pl.Series(dtype=pl.String)
-    numbers = texts.cast(pl.Float64, strict=False)
+    numbers, bad = _floats(texts, gaps)
     parsed = Values(numbers.to_numpy(), lines, fields.list.len().to_numpy().astype(np.int64))
-    if not (finite := np.isfinite(parsed.values)).all():
-        at = int(finite.argmin())
+    if bad.any():
+        at = int(bad.argmax())
         raise InputError(f"{path}, line {parsed.line_of(at)}: {_bad_value(texts[at], numbers[at])}.")
     return parsed
 
 
-def _parse_regular(first_line: int, text: str, layout: Layout) -> Entries | None:
+def _parse_regular(first_line: int, text: str, layout: Layout, gaps: bool) -> Entries | None:
     frame = _regular_table(text, [pl.Int32] * layout.order + [pl.Float64] * layout.valued, layout.separator)
     if frame is None:
         return None
     values = frame.to_series(layout.order).to_numpy() if layout.valued else np.ones(len(frame))
-    if not np.isfinite(values).all():
+    if _unsound(values, gaps).any():
         return None
     return Entries(frame[:, : layout.order].to_numpy(order="c"), values, range(first_line, first_line + len(frame)))
 
 
-def _parse_regular_values(first_line: int, text: str) -> Values | None:
+def _parse_regular_values(first_line: int, text: str, gaps: bool) -> Values | None:
     text = text.replace(" \n", "\n")  # Tensor Toolbox ends each row with a space.
     width = len(text[: text.find("\n")].split())
     frame = _regular_table(text, [pl.Float64] * width) if 0 < width <= _WIDEST_TABLE else None
-    if frame is None or not np.isfinite(values := frame.to_numpy(order="c").ravel()).all():
+    if frame is None or _unsound(values := frame.to_numpy(order="c").ravel(), gaps).any():
         return None
     return Values(values, np.arange(first_line, first_line + len(frame)), np.full(len(frame), width))
 
@@ -155,7 +177,16 @@ def _split(first_line: int, text: str, separator: str | None = None) -> tuple[ND
     return frame["line"].to_numpy().astype(np.int64) + first_line, frame["fields"]
 
 
-def _parse_any(path: Path, first_line: int, text: str, layout: Layout) -> Entries | None:
+def _with_empty_values_named(text: str, layout: Layout) -> str:
+    """Only a separator after the last index tells an empty value from a line that is cut off."""
+    mark = re.escape(layout.separator or "\t")
+    indices = rf"^((?:[^\n{mark}#]*\d[^\n{mark}#]*{mark}){{{layout.order}}})"
+    return re.sub(rf"{indices}[{PADDING}{mark}]*$", r"\1nan", text, flags=re.MULTILINE)
+
+
+def _parse_any(path: Path, first_line: int, text: str, layout: Layout, gaps: bool) -> Entries | None:
+    if gaps and layout.valued:
+        text = _with_empty_values_named(text, layout)
     lines, fields = _split(first_line, text, layout.separator)
     if not len(lines):
         return None
@@ -164,7 +195,8 @@ def _parse_any(path: Path, first_line: int, text: str, layout: Layout) -> Entrie
     # What is wrong before the first ragged line is reported first: a title or a header is the likelier cause.
     sound = fields[: ragged[0]] if len(ragged) else fields
     columns = [sound.list.get(field) for field in range(layout.fields)]
-    entries = _numbers(path, columns if layout.valued else [*columns, pl.repeat("1", len(sound), eager=True)], lines)
+    columns += [] if layout.valued else [pl.repeat("1", len(sound), eager=True)]
+    entries = _numbers(path, columns, lines, gaps)
     if len(ragged):
         row = int(ragged[0])
         raise InputError(
@@ -174,18 +206,18 @@ def _parse_any(path: Path, first_line: int, text: str, layout: Layout) -> Entrie
     return entries
 
 
-def _numbers(path: Path, columns: list[pl.Series], lines: NDArray[Any]) -> Entries:
+def _numbers(path: Path, columns: list[pl.Series], lines: NDArray[Any], gaps: bool) -> Entries:
     *index_texts, value_text = columns
     indices = [_whole_numbers(column) for column in index_texts]
-    values = value_text.cast(pl.Float64, strict=False)
-    bad = np.column_stack([*(column.is_null().to_numpy() for column in indices), ~np.isfinite(values.to_numpy())])
+    values, unsound = _floats(value_text, gaps)
+    bad = np.column_stack([*(column.is_null().to_numpy() for column in indices), unsound])
     if bad.any():
         row, field = map(int, np.unravel_index(bad.argmax(), bad.shape))
         found = columns[field][row]
         if field < len(indices):
             fault = f"index {quoted(found)} in mode {field} (field {field + 1}) is not a whole number, or is too large"
         else:
-            fault = _bad_value(found, values[row])
+            fault = _bad_value(found, values[row]) + f". {NAN_ADVICE}" * bool(re.match(_NO_VALUE, found))
         raise InputError(f"{path}, line {lines[row]}: {fault}.")
     stacked = np.column_stack([column.to_numpy() for column in indices])
     narrow = stacked.min(initial=0) >= 0 and stacked.max(initial=0) < 2**31

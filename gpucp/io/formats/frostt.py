@@ -26,12 +26,15 @@ _MANY_COLLISIONS = 20  # If chance would give so many and there are none, each c
 def read_frostt(request: Request, lines: Lines) -> SparseTensor:
     find_separator(lines)
     modes = len(request.shape) if request.shape else None
-    names = take_names(lines, modes)
+    names = take_names(lines, modes, gaps=request.unlisted == "missing")
     if (first := lines.peek()) is None:
         return assemble(request, Header(), [])
+    if request.unlisted == "missing" and _starts_with_empty_value(lines, first, names):
+        layout = Layout(first.checked_order(len(first.fields)), "an entry has", separator=lines.separator)
+        return assemble(request, Header(names=names), read_entries(request, _body(request, lines), layout))
     if modes and _lines_have(lines, modes):
         layout = Layout(modes, "the shape calls for", valued=False, separator=lines.separator)
-        return assemble(request, Header(names=names), read_entries(request.path, _body(request, lines), layout))
+        return assemble(request, Header(names=names), read_entries(request, _body(request, lines), layout))
     if header := _size_header(lines, first):
         valued = not (header.shape and _lines_have(lines, len(header.shape)))
         return read_declared(request, lines, replace(header, names=names), valued=valued)
@@ -41,7 +44,7 @@ def read_frostt(request: Request, lines: Lines) -> SparseTensor:
 def read_declared(request: Request, lines: Lines, header: Header, *, valued: bool = True) -> SparseTensor:
     """The entries that follow a header with a shape."""
     layout = Layout(len(header.shape or ()), f"{header.place} calls for", valued, lines.separator)
-    return assemble(request, header, read_entries(request.path, _body(request, lines), layout))
+    return assemble(request, header, read_entries(request, _body(request, lines), layout))
 
 
 def _read_undeclared(request: Request, lines: Lines, first: Line, names: list[str] | None) -> SparseTensor:
@@ -53,16 +56,17 @@ def _read_undeclared(request: Request, lines: Lines, first: Line, names: list[st
             f"ktensor{pairs or table}"
         )
     layout = Layout(first.checked_order(len(first.fields) - 1), f"line {first.number} has", separator=lines.separator)
-    parts = read_entries(request.path, _body(request, lines), layout)
+    parts = read_entries(request, _body(request, lines), layout)
     speaks = request.processes.number == 0
     if first.is_whole and _describes_the_rest(first, parts, request.processes) and speaks:
         warn(
             f"{request.path}, line {first.number}: this is read as an entry, but it could be the shape and the number "
             "of entries. If so, put a # before it, and pass shape (--shape)."
         )
-    if first.is_whole and lines.separator and first.text.rstrip(' "').endswith(lines.separator) and speaks:
+    if first.is_whole and lines.separator and lines.ends_in_separator(first) and speaks:
         warn(f"{request.path}, line {first.number}: the last column is empty, so the one before is read as the values.")
-    last = LastField.of(parts) if speaks and not request.shape and not names else None
+    has_values = request.shape or names or request.unlisted == "missing"
+    last = LastField.of(parts) if speaks and not has_values else None
     tensor = assemble(request, Header(names=names), parts)
     if last and last.looks_like_index(tensor):
         warn(
@@ -80,6 +84,16 @@ def _body(request: Request, lines: Lines) -> Iterator[Piece]:
 def _lines_have(lines: Lines, fields: int) -> bool:
     """Whether the next lines, of which there is at least one, have so many fields."""
     return {len(line.fields) for skip in range(3) if (line := lines.peek(skip))} == {fields}
+
+
+def _starts_with_empty_value(lines: Lines, first: Line, names: list[str] | None) -> bool:
+    """Then the first line is no size header, and has a field less than the first whole entry."""
+    if len(first.fields) < 2 or not lines.ends_in_separator(first):
+        return False
+    if names:
+        return len(first.fields) == len(names)
+    widths = (len(line.fields) for skip in range(_SAMPLE) if (line := lines.peek(skip)))
+    return next((width for width in widths if width != len(first.fields)), 0) == len(first.fields) + 1
 
 
 def _size_header(lines: Lines, first: Line) -> Header | None:

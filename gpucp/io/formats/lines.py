@@ -79,6 +79,9 @@ class Lines:
         self._put_back()
         self.separator, self.decimal = separator, decimal
 
+    def ends_in_separator(self, line: Line) -> bool:
+        return line.text.rstrip(' "').endswith(self.separator or "\t")
+
     def peek(self, skip: int = 0) -> Line | None:
         while len(self._ahead) <= skip:
             if (line := self._scan()) is None:

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+from numpy.typing import NDArray
 
 from gpucp.base import InputError
 from gpucp.io.archive import DAMAGE
@@ -38,7 +39,7 @@ _PARTS = {4: 4, 5: 6, **dict.fromkeys(range(6, 16), 4)}
 _COMPLEX_FLAG = 0x800
 
 
-def read_matlab(request: Request, plain: Path) -> SparseTensor | CPModel:
+def read_matlab(request: Request, plain: Path) -> SparseTensor | CPModel | NDArray[Any]:
     with reading(plain) as file, reporting_damage(request.path, "MATLAB", _DAMAGE):
         header = file.read(_HEADER_BYTES)
         file.seek(0)

@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpucp.base import InputError, shape_text
-from gpucp.io.formats.assembly import Entries, Header, assemble, check_count, from_array
+from gpucp.io.formats.assembly import Entries, Header, assemble, check_count
 from gpucp.io.formats.entries import Layout, read_entries, read_values
 from gpucp.io.formats.lines import Line, Lines
 from gpucp.io.request import Request
@@ -21,7 +22,7 @@ _BANNER_WORDS = (
 )
 
 
-def read_matrix_market(request: Request, lines: Lines) -> SparseTensor:
+def read_matrix_market(request: Request, lines: Lines) -> SparseTensor | NDArray[np.float64]:
     kind, storage, field, symmetry = _banner(lines.take("its banner"))
     sign, sparse, sizes = _MIRROR_SIGNS[symmetry], storage == "coordinate", lines.take("the sizes")
     order = 2 if kind == "matrix" else sizes.checked_order(len(sizes.fields) - sparse)
@@ -30,9 +31,9 @@ def read_matrix_market(request: Request, lines: Lines) -> SparseTensor:
     if sign and shape != (shape[0], shape[0]):
         sizes.refuse(f"a {symmetry} matrix must be square, but this one is {shape_text(shape)}")
     if not sparse:
-        return _read_array(request, lines, sizes, shape, sign)
+        return _read_array(lines, sizes, shape, sign)
     header = Header(shape, numbers[-1], base=1, place=f"the header (line {sizes.number})")
-    parts = read_entries(lines.path, lines.body(), Layout(order, "the header calls for", valued=field != "pattern"))
+    parts = read_entries(request, lines.body(), Layout(order, "the header calls for", valued=field != "pattern"))
     if sign:
         check_count(request, header, parts)
         _check_one_triangle(request, parts, symmetry)
@@ -53,16 +54,17 @@ def _banner(line: Line) -> list[str]:
     return words
 
 
-def _read_array(request: Request, lines: Lines, sizes: Line, shape: tuple[int, ...], sign: int) -> SparseTensor:
+def _read_array(lines: Lines, sizes: Line, shape: tuple[int, ...], sign: int) -> NDArray[np.float64]:
     """Column by column; with a symmetry only the lower triangle, and if it is skew, not the diagonal."""
     count = shape[0] * (shape[0] + sign) // 2 if sign else math.prod(shape)
-    values = read_values(lines.path, lines.body(), count, f"the header (line {sizes.number}) calls for").values
+    authority = f"the header (line {sizes.number}) calls for"
+    values = read_values(lines.path, lines.body(), count, authority, gaps=True).values
     if not sign:
-        return from_array(request, values.reshape(shape, order="F"))
+        return values.reshape(shape, order="F")
     array = np.zeros(shape)
     columns, rows = np.triu_indices(shape[0], int(sign < 0))
     array[columns, rows], array[rows, columns] = sign * values, values
-    return from_array(request, array)
+    return array
 
 
 def _check_one_triangle(request: Request, parts: list[Entries], symmetry: str) -> None:

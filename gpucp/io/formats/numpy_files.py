@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpucp.base import InputError
 from gpucp.io.archive import DAMAGE, is_ours
-from gpucp.io.formats.assembly import from_array
 from gpucp.io.formats.variables import Fields, from_variables, wanted
 from gpucp.io.messages import damaged, naming, quoted, reporting_damage
 from gpucp.io.request import Request
@@ -20,7 +20,7 @@ _INDEX_NAMES = ("subs", "indices", "coords", "coordinates", "idx", "inds")
 _VALUE_NAMES = ("vals", "values", "data", "counts", "count")
 
 
-def read_npy(request: Request, plain: Path) -> SparseTensor:
+def read_npy(request: Request, plain: Path) -> NDArray[Any]:
     request.check_kind("tensor")
     request.check_no_variable()
     path = request.path
@@ -34,10 +34,10 @@ def read_npy(request: Request, plain: Path) -> SparseTensor:
         raise InputError(damaged(path, "NumPy", error)) from None
     if spare := plain.stat().st_size - array.offset - array.nbytes:
         raise InputError(f"{path}: {spare:,} bytes follow the array of shape {array.shape} that the header declares.")
-    return from_array(request, array)
+    return array
 
 
-def read_npz(request: Request, plain: Path) -> SparseTensor | CPModel:
+def read_npz(request: Request, plain: Path) -> SparseTensor | CPModel | NDArray[Any]:
     with reporting_damage(request.path, "NumPy", _DAMAGE), np.load(plain, allow_pickle=False) as archive:
         variables = _variables(request, archive, plain)
     if request.variable is None:
@@ -84,8 +84,8 @@ def _with_subs_and_vals(variables: Fields) -> Fields:
     name = next((name for name in _INDEX_NAMES if name in arrays and arrays[name].ndim == 2), None)
     if name is None or values.size not in values.shape:
         return variables
-    if np.any(fill := arrays.get("fill_value", 0)):
-        raise InputError(f"this sparse array has the fill value {fill}, but cells left out must be zero.")
+    if np.any(fill := arrays.get("fill_value", 0)) and np.all(fill == fill):
+        raise InputError(f"this sparse array has the fill value {fill}, but it must be zero or NaN.")
     indices, by_column = arrays[name], "fill_value" in arrays  # As pydata `sparse` keeps them.
     if indices.shape == (values.size,) * 2 and name != "subs" and not by_column:
         raise InputError(

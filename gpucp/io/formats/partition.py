@@ -56,7 +56,7 @@ def own_columns(archive: Any, name: str, processes: Processes) -> NDArray[Any]:
 
 def own_part(whole: SparseTensor, processes: Processes) -> SparseTensor:
     own = own_range(whole.nnz, processes)
-    names = {"labels": whole.labels, "mode_names": whole.mode_names}
+    names = {"labels": whole.labels, "mode_names": whole.mode_names, "unlisted": whole.unlisted}
     return adopted(whole.indices[own].copy(), whole.values[own].copy(), whole.shape, **names)
 
 
@@ -66,7 +66,7 @@ def check_shared(request: Request) -> None:
         raise InputError(f"{path}: several processes can't share a pipe. Save its content to a file first.")
     with reading(path) as file:
         facts = {"the file": f"{path.name} of {path.stat().st_size:,} bytes (CRC {zlib.crc32(file.read(4096)):08x})"}
-    asked = {"index_base": request.index_base, "shape": request.shape, "variable": request.variable}
+    asked = {name: getattr(request, name) for name in ("index_base", "shape", "variable", "unlisted")}
     request.processes.require_same(facts | asked, "To read a file of its own, a process passes no comm.")
 
 

@@ -33,7 +33,7 @@ def write_frostt(tensor: SparseTensor, path: PathLike, base: int) -> None:
     zeros = [first] if base == 0 and tensor.indices.all() else []
     if not tensor.nnz or smallest_shape(tensor.indices) != tensor.shape:
         zeros.append(last)
-    _write(path, tensor.shape, _entries(tensor, zeros, base))
+    _write(path, tensor.shape, _entries(tensor, _fillers(tensor, zeros), base))
 
 
 @fork_safe
@@ -41,7 +41,7 @@ def write_sptensor(tensor: SparseTensor, path: PathLike, base: int) -> None:
     """The base is spelled out, as GenTen would take it for 0 and pyttb for 1."""
     # pyttb fails on fewer than two entries, so zeros make up the number.
     taken = tensor.indices[:2].tolist()
-    zeros = [cell for cell in _corners(tensor) if cell not in taken][: 2 - len(taken)]
+    zeros = _fillers(tensor, [cell for cell in _corners(tensor) if cell not in taken][: 2 - len(taken)])
     header = _lines(["sptensor", BASE_WORDS[base]], [tensor.ndim], tensor.shape, [tensor.nnz + len(zeros)])
     _write(path, tensor.shape, chain([header], _entries(tensor, zeros, base)))
 
@@ -82,6 +82,11 @@ def _compressing(file: BinaryIO, path: Path) -> Iterator[Any]:
 
 def _corners(tensor: SparseTensor) -> tuple[list[int], list[int]]:
     return [0] * tensor.ndim, [length - 1 for length in tensor.shape]
+
+
+def _fillers(tensor: SparseTensor, cells: list[list[int]]) -> list[list[int]]:
+    """A zero in a missing cell would pass for a reading."""
+    return cells if tensor.unlisted == "zero" else []
 
 
 def _entries(tensor: SparseTensor, zeros: list[list[int]], base: int) -> Iterator[bytes]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.base import shape_text, warn
-from gpucp.io.formats.assembly import Header, from_array
+from gpucp.io.formats.assembly import Header
 from gpucp.io.formats.entries import Values, read_values
 from gpucp.io.formats.frostt import read_declared
 from gpucp.io.formats.lines import Line, Lines
@@ -23,7 +23,7 @@ BASE_WORDS = ("indices-start-at-zero", "indices-start-at-one")
 _NEXT_FACTOR = re.compile(r"^[^\S\n]*(fac)?matrix", re.MULTILINE | re.IGNORECASE)
 
 
-def read_toolbox_tensor(request: Request, lines: Lines) -> SparseTensor:
+def read_toolbox_tensor(request: Request, lines: Lines) -> SparseTensor | NDArray[np.float64]:
     first = lines.take("its keyword")
     base = _declared_base(first)
     shape, sizes = lines.take_shape()
@@ -32,16 +32,16 @@ def read_toolbox_tensor(request: Request, lines: Lines) -> SparseTensor:
             first.refuse(f"the file says that its indices start at {base}, but index_base is {request.index_base}")
         count, _ = lines.take_number("the number of entries")
         return read_declared(request, lines, Header(shape, count, base, either_base=True))
-    body = read_values(lines.path, lines.body(), math.prod(shape), _authority(sizes, shape))
+    body = read_values(lines.path, lines.body(), math.prod(shape), _authority(sizes, shape), gaps=True)
     if first.keyword == "tensor":
-        return from_array(request, body.values.reshape(shape, order="F"))
+        return body.values.reshape(shape, order="F")
     _check_rows(sizes, shape, body)
     if len(shape) == 2 and min(shape) > 1 and body.per_line[0] == 1:
         warn(
             f"{lines.path}: a matrix with one value a line is read row by row, as pyttb writes it. If MATLAB wrote it, "
             "it goes column by column: change its keyword to 'tensor'."
         )
-    return from_array(request, body.values.reshape(shape))
+    return body.values.reshape(shape)
 
 
 def read_ktensor(lines: Lines) -> CPModel:

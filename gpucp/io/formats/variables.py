@@ -4,19 +4,21 @@ A variable is an array, a sparse matrix, a dictionary for a struct or an object,
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.base import InputError, real_array, shape_text, warn
-from gpucp.io.formats.assembly import Entries, Header, assemble, from_array
+from gpucp.io.formats.assembly import Entries, Header, assemble, from_sparse
 from gpucp.io.formats.lines import HIGHEST_ORDER
 from gpucp.io.messages import naming, quoted
 from gpucp.io.request import Request
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor
 from gpucp.tensor.coordinates import checked_shape
+from gpucp.tensor.sparse import NAN_ADVICE
 
 Fields = dict[str, Any]
 
@@ -26,7 +28,9 @@ _MOST_NAMED = 20
 _USUAL_ORDER = 8  # A matrix with more columns than this is hardly a list of indices.
 
 
-def from_variables(request: Request, variables: Fields, base: int | None = None) -> SparseTensor | CPModel:
+def from_variables(
+    request: Request, variables: Fields, base: int | None = None
+) -> SparseTensor | CPModel | NDArray[Any]:
     """`base` is where the format's indices start, if it has a rule."""
     fields = _choose(request, variables) if request.variable is None else _named(request, variables)
     request.check_kind(_kind(fields) or "tensor")
@@ -36,7 +40,7 @@ def from_variables(request: Request, variables: Fields, base: int | None = None)
         if "data" not in fields:
             return CPModel(np.ravel(fields["lambda"]), list(np.ravel(fields["u"])))
         array = _dense(fields)
-    return from_array(request, array)
+    return array if isinstance(array, np.ndarray) else from_sparse(request, array)
 
 
 def wanted(request: Request, names: list[str]) -> list[str]:
@@ -164,15 +168,17 @@ def _checked_sparse(matrix: Any) -> Any:
 
 
 def _sparse(request: Request, fields: Fields, base: int | None) -> SparseTensor:
+    # So Tensor Toolbox and pydata `sparse` say that unlisted cells are missing.
+    if "incomplete" in str(fields.get("type")) or str(fields.get("fill_value")) == "nan":
+        request = replace(request, unlisted=request.unlisted or "missing")
     with naming(request.path):
-        if "incomplete" in str(fields.get("type")):
-            raise InputError("this sptensor is incomplete, but missing values can't be modelled.")
         header = Header(_shape(fields), base=base, place="the file", unit="row")
-        entries = _entries(real_array("subs", fields["subs"]), real_array("vals", fields["vals"]))
+        subs, vals = (real_array(name, fields[name]) for name in ("subs", "vals"))
+        entries = _entries(subs, vals, gaps=request.unlisted == "missing")
     return assemble(request, header, entries)
 
 
-def _entries(subs: NDArray[Any], vals: NDArray[Any]) -> list[Entries]:
+def _entries(subs: NDArray[Any], vals: NDArray[Any], *, gaps: bool) -> list[Entries]:
     if subs.size == vals.size == 0:
         return []
     if subs.ndim != 2 or vals.shape not in ((len(subs),), (len(subs), 1), (1, len(subs))):
@@ -184,6 +190,7 @@ def _entries(subs: NDArray[Any], vals: NDArray[Any]) -> list[Entries]:
     if (bad := indices != subs).any():
         row, mode = np.argwhere(bad)[0]
         raise InputError(f"row {row + 1} of subs has {subs[row, mode]}, which is not a whole number, or is too large.")
-    if (bad := ~np.isfinite(values)).any():
-        raise InputError(f"row {bad.argmax() + 1} of vals is {values[bad][0]}, but values must be finite.")
+    if (bad := np.isinf(values) if gaps else ~np.isfinite(values)).any():
+        advice = f" {NAN_ADVICE}." if np.isnan(found := values[bad][0]) else ""
+        raise InputError(f"row {bad.argmax() + 1} of vals is {found}, but values must be finite.{advice}")
     return [Entries(indices, values, range(1, len(values) + 1))]

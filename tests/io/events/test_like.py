@@ -61,8 +61,8 @@ def test_a_newer_or_damaged_recipe_is_refused(saved, old):
     old._recipe["modes"].pop()
     with refused("recipe in like= is damaged"):
         build(saved(NEW), like=old)
-    old._recipe["version"] = 2
-    with refused("version 2", "Upgrade gpucp"):
+    old._recipe["version"] = 3
+    with refused("version 3", "Upgrade gpucp"):
         build(saved(NEW), like=old)
 
 

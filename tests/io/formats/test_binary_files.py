@@ -91,7 +91,6 @@ def test_a_matlab_file_may_hold_a_tensor_and_its_model(saved):
         (mat(SPARSE | {"subs": SUBS / 2}), "row 1 of subs has 1.5"),
         (mat(SPARSE | {"vals": [1, np.nan]}), "row 2 of vals is nan"),
         (mat(SPARSE | {"vals": [1j, 1]}), "vals must be an array of real numbers"),
-        (mat(SPARSE | {"type": "incomplete"}), "missing values"),
         (mat({"subs": SUBS}), "expected subs and vals.* but found 'subs'"),
         (mat({"A": ARRAY, "B": ARRAY}), "any of 'A', 'B' could be meant.*--variable"),
         (mat({"X": {"data": ARRAY, "size": [4, 3, 2]}}), r"but size is \(4, 3, 2\)"),

@@ -147,7 +147,6 @@ def test_variable_is_refused_where_it_would_do_nothing(tmp_path, name):
         (npz(format="csr", shape=[2, 2], data=[1.0], indices=[7], indptr=[0, 1, 1]), "sparse matrix is damaged"),
         (npz(ARRAY)[:-30], "damaged or cut off"),
         (zipped({"[Content_Types].xml": b"", "xl/workbook.xml": b""}), "workbook"),
-        (mat73({"T": {"subs": SUBS + 1, "vals": VALS, "type": "incomplete"}}), "missing values"),
         (mat73({"X": ARRAY})[:-40], "damaged or cut off"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -208,3 +207,8 @@ def test_text_is_packed_as_its_name_says(tmp_path, suffix, mark):
     write_tensor(ARRAY, path := tmp_path / f"t.tns.{suffix}")
     assert path.read_bytes().startswith(mark)
     np.testing.assert_array_equal(dense.to_array(read_tensor(path)), ARRAY)
+
+
+def test_an_incomplete_sptensor_of_version_7_3_has_missing_cells(read):
+    X = read(mat73({"T": {"subs": SUBS + 1, "vals": VALS, "type": "incomplete"}}))
+    assert (X.unlisted, X.nnz) == ("missing", len(SUBS))

@@ -75,7 +75,7 @@ def test_the_index_base_is_never_guessed_in_silence(read, keyword, entry, option
         ("sptensor\n1000000000\n", {}, "line 2: this makes 1,000,000,000 modes, but a file may have 2 to 64"),
         ("tensor\n3\n99999 99999 99999\n1\n", {}, "calls for 999,970,000,299,999 values, but 1 follow"),
         ("tensor\n2\n1 2\n1\n2\n\n3\n", {}, "line 7: more values than the 2 that the shape 1 x 2 on line 3"),
-        ("tensor\n2\n1 2\n1\nNaN\n", {}, "line 5: the value 'NaN' is NaN"),
+        ("tensor\n2\n1 2\n1\nInf\n", {}, "line 5: the value 'Inf' is NaN or infinite"),
         ("matrix\n2\n2 3\n1 2\n3 4\n5 6\n", {}, "line 3: the shape 2 x 3 has rows of 3, but line 4 has 2 values"),
         (MODEL, {}, "holds a model, not a tensor. Read it with load_model"),
     ],
