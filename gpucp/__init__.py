@@ -20,6 +20,7 @@ from gpucp.tensor import SparseTensor, as_tensor
 
 # These are imported on first use, which spares building and fitting a tensor some thirty modules.
 _ANALYSES = {
+    "complete": "gpucp.fitting.completion",
     "compare": "gpucp.analysis.comparison.comparing",
     "backtrack": "gpucp.analysis.attribution.backtracking",
     "anomalies": "gpucp.analysis.anomalies.scoring",
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from gpucp.analysis.attribution.backtracking import backtrack
     from gpucp.analysis.comparison.comparing import compare
     from gpucp.analysis.ranks.choosing import choose_rank
+    from gpucp.fitting.completion import complete
     from gpucp.model.matching import factor_match_score
     from gpucp.report.page import write_report
 else:
@@ -62,6 +64,7 @@ __all__ = [
     "backtrack",
     "choose_rank",
     "compare",
+    "complete",
     "decompose",
     "event_summary",
     "factor_match_score",

@@ -16,7 +16,7 @@ from gpucp.backends.protocols import Array, Factors, Kernels, Scalar, SparseKern
 from gpucp.base import InputError
 from gpucp.losses import Custom, Loss, Poisson
 from gpucp.tensor import SparseTensor, TensorData
-from gpucp.tensor.observed import MaskedData, nonzeros_of, ones_at
+from gpucp.tensor.observed import MaskedData, nonzeros_of, powers_of
 
 Opener = Callable[[SparseTensor, int], SparseKernels]  # For a tensor and a rank, on the fit's device.
 
@@ -29,6 +29,7 @@ class Listed(Wrapper):
     def __init__(self, tensor: SparseTensor, inner: SparseKernels, rank: int, opener: Opener) -> None:
         super().__init__(inner)
         self._tensor, self._inner, self._rank, self._opener = tensor, inner, rank, opener
+        self._powers = {1: inner}
         self.model_values, self.sampled_mttkrp = inner.model_values, inner.sampled_mttkrp
         self.solve_rows, self.mttkrp_sweep = inner.solve_rows, inner.mttkrp_sweep
         self.sampler, self.residuals = inner.sampler, inner.residuals
@@ -57,8 +58,10 @@ class Listed(Wrapper):
         """Only `phi_at` is of use: the rest would take the sum of each other column for Σ π."""
         return self._nonzeros.updates(factors, mode) if self._nonzeros else _NoEvents()
 
-    def row_sums(self, factors: Factors, mode: int) -> Array:
-        return next(self._ones.mttkrp_sweep(factors, [mode]))
+    def row_sums(self, factors: Factors, mode: int, power: int = 0) -> Array:
+        if power not in self._powers:
+            self._powers[power] = self._opener(powers_of(self._tensor, power), self._rank)
+        return next(self._powers[power].mttkrp_sweep(factors, [mode]))
 
     def row_grams(self, factors: Factors, mode: int) -> Callable[[Array], Array]:
         return self._inner.row_problems(factors, mode).grams
@@ -92,10 +95,6 @@ class Listed(Wrapper):
         if (nonzeros := nonzeros_of(self._tensor)).nnz == self._tensor.nnz:
             return self._inner
         return self._opener(nonzeros, self._rank) if nonzeros.nnz else None
-
-    @cached_property
-    def _ones(self) -> SparseKernels:
-        return self._opener(ones_at(self._tensor), self._rank)
 
     @np.errstate(all="ignore")
     def _custom_loss(self, factors: Factors, loss: Loss) -> tuple[Scalar, Array]:

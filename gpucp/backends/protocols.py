@@ -205,8 +205,8 @@ class Sampling(Protocol):
 class ListedKernels(Protocol):
     """For a list of cells that may hold zeros, where all other cells are missing. Σ runs over the list."""
 
-    def row_sums(self, factors: Factors, mode: int) -> Array:
-        """The matrix whose row k is Σ over i_n = k of π_n(i)."""
+    def row_sums(self, factors: Factors, mode: int, power: int = 0) -> Array:
+        """The matrix whose row k is Σ over i_n = k of x^power π_n(i)."""
 
     def row_grams(self, factors: Factors, mode: int) -> Callable[[Array], Array]:
         """`RowProblems.grams`."""

@@ -5,6 +5,7 @@ from typing import Any, cast
 import numpy as np
 
 from gpucp.backends.dense.cells import visits_cells
+from gpucp.backends.protocols import ListedKernels
 from gpucp.base import InputError, printable, warn
 from gpucp.base.labels import label_text
 from gpucp.fitting.spreading import split
@@ -40,6 +41,12 @@ def checked_data(X: Any, mask: Any = None, rank: int = 1, holders: Processes | N
 
 def suited(data: TensorData, solver: Solver | None, loss: Loss) -> TensorData:
     """In the form that is quickest for this method, or for the objective alone."""
+    needs_list = solver is not None and any(ListedKernels in part.needs for part in solver.parts)
+    if needs_list and not data.missing:
+        raise InputError(
+            "No cell is missing, so there is nothing to complete. Mark the missing ones with NaN, a mask or "
+            "unlisted='missing'. If zeros stand for them, the mask is X != 0."
+        )
     if not isinstance(data, MaskedData):
         return stored_for(data, solver, loss) if solver else data
     whole = stored_for(data.whole, solver or ALS(), loss) if loss == Gaussian() else data.whole
@@ -47,8 +54,8 @@ def suited(data: TensorData, solver: Solver | None, loss: Loss) -> TensorData:
     folds = loss.counts and data.missing > _FEW_HOLES and data.mask.size < data.cells
     work = data.cells / _DENSE_SPEEDUP if whole.is_dense and loss == Gaussian() else data.nnz
     work += data.missing * (not folds) + data.cells * visits_cells(whole, loss)
-    samples = solver is not None and any(part.only_samples for part in solver.parts)
-    if samples or isinstance(loss, Custom) or loss.domain == "positive" or _lists_observed(data, work):
+    needs_list |= solver is not None and any(part.only_samples for part in solver.parts)
+    if needs_list or isinstance(loss, Custom) or loss.domain == "positive" or _lists_observed(data, work):
         return ListedData(data.observed_entries())
     if isinstance(whole, DenseData) and loss != Gaussian():
         whole = SparseData(as_tensor(whole.array))
@@ -67,8 +74,8 @@ def warn_of_unobserved(data: TensorData) -> None:
             shown = ", ".join(printable(label_text(data.labels[mode][row])) for row in empty[:3].tolist())
             warn(
                 f"Nothing is observed in {len(empty):,} of the {data.shape[mode]:,} slices of mode {mode} "
-                f"({printable(data.mode_names[mode])}): {shown}{', ...' * (len(empty) > 3)}. The data say nothing "
-                "about their rows of the factor, so the model's values there mean nothing."
+                f"({printable(data.mode_names[mode])}): {shown}{' and others' * (len(empty) > 3)}. The data say nothing "
+                "about their rows of the factor, so don't trust the model's values there."
             )
 
 

@@ -28,7 +28,10 @@ class Run:
         if state.restarts > len(self.restarts):
             self.restarts.append(self.history[-1].iteration)
         # Where rounding hides the difference, the later iterate is the better one.
-        if ridge != self.ridge or state.merit <= self.merit + noise:
+        if state.supersedes:
+            self.best = State(weights=state.weights, factors=state.factors, objective=state.objective)
+            self.objective = self.merit = state.objective
+        elif ridge != self.ridge or state.merit <= self.merit + noise:
             objective = state.objective if state.penalty else min(state.objective, self.objective)
             model = State(weights=state.weights, factors=state.factors, objective=state.objective)
             merit = min(state.merit, self.merit) if ridge == self.ridge else state.merit

@@ -14,6 +14,7 @@ from gpucp.tensor import TensorData
 __all__ = [
     "GaussianObjective",
     "Objective",
+    "ObservedGaussian",
     "ObservedObjective",
     "PoissonObjective",
     "SampledObjective",

@@ -69,7 +69,7 @@ class ObservedObjective(Objective):
             return bounded_total(self.loss, float(total)), narrowed(gradient, self.dtype)
         (value, gradient), (total, blocks) = self._whole.value_and_gradient(factors, modes), self._of_holes(factors)
         for mode, (block, own) in enumerate(zip(unstack(gradient, self.shape), blocks, strict=True)):
-            block[...] = (block - own) * self.rows_with(mode, 1)  # Rounding must not move a row that nothing holds.
+            block[...] = (block - own) * (self.observed_in(mode) > 0)  # Rounding must not move an unobserved row.
         return self._less(value, total, factors), gradient
 
     def curvature(self, factors: Factors) -> list[Curvature]:
@@ -88,9 +88,9 @@ class ObservedObjective(Objective):
             return super().is_in_doubt(value, weights, factors, signed)
         return bool(self.dtype == np.float32) and math.isfinite(value)
 
-    def rows_with(self, mode: int, cells: int) -> Array:
-        """As a column on the device, whether each slice has so many observed cells."""
-        return self._kept((mode, cells), lambda: self.kernels.upload(self.data.observed_in(mode)[:, None] >= cells))
+    def observed_in(self, mode: int) -> Array:
+        """That of the data, as a column on the device."""
+        return self._kept(("observed", mode), lambda: self.kernels.upload(self.data.observed_in(mode)[:, None]))
 
     def _of_holes(self, factors: Factors) -> tuple[Scalar, list[Array]]:
         total, gradient = self._listed.loss_and_gradient(folded := self.kernels.folded(factors), self.loss)
@@ -178,8 +178,15 @@ class ObservedGaussian(ObservedObjective, GaussianObjective):
         """Each G is a `RowGrams`. `grams` are not used."""
         for mode in modes:
             (rhs,) = (self._whole or self).kernels.mttkrp_sweep(factors, [mode])
-            whole = product([self.gram(f) for n, f in enumerate(factors) if n != mode]) if self._whole else None
-            yield mode, RowGrams(self.xp, self._listed.row_grams(factors, mode), rhs.shape, whole), rhs
+            yield mode, self.row_grams(factors, mode), rhs
+
+    def row_grams(self, factors: Factors, mode: int) -> RowGrams:
+        whole = product([self.gram(f) for n, f in enumerate(factors) if n != mode]) if self._whole else None
+        return RowGrams(self.xp, self._listed.row_grams(factors, mode), factors[mode].shape, whole)
+
+    def row_sums(self, factors: Factors, mode: int, power: int) -> Array:
+        """That of `ListedKernels`, for a solver that needs those."""
+        return self.kernels.row_sums(factors, mode, power)
 
     @np.errstate(over="ignore", invalid="ignore")  # No step is taken along a direction that is out of range.
     def line_polynomial(self, x: Array, direction: Array) -> NDArray[np.float64]:

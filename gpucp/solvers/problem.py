@@ -30,6 +30,7 @@ class State:
     ended: str | None = None  # Why the solver can't go on, whatever the tolerance.
     key: int = 0  # Of the start's random numbers.
     restarts: int = 0
+    supersedes: bool = False  # Whether it is better than the earlier ones whatever its objective, as a prediction.
 
     @property
     def merit(self) -> float:

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -108,8 +108,10 @@ def nonzeros_of(tensor: SparseTensor) -> SparseTensor:
     return tensor._device_copy("nonzeros", None, lambda: adopted(tensor.indices, tensor.values, tensor.shape))
 
 
-def ones_at(tensor: SparseTensor) -> SparseTensor:
-    return tensor._device_copy("ones", None, lambda: adopted(tensor.indices, np.ones(tensor.nnz), tensor.shape))
+def powers_of(tensor: SparseTensor, power: int) -> SparseTensor:
+    """The same cells, with that power of their values."""
+    raised = partial(adopted, tensor.indices, shape=tensor.shape, unlisted="missing")
+    return tensor._device_copy(f"power {power}", None, lambda: raised(tensor.values**power))
 
 
 def with_entries(like: TensorData, indices: NDArray[Any], values: NDArray[Any], unlisted: str) -> SparseTensor:

@@ -75,8 +75,8 @@ class DistributedKernels(Wrapper):
         kind = SplitRowProblems if mode == self._tensor.mode else SummedRowProblems
         return kind(self._slabs, self._local.row_problems(self._slabs.own(factors), mode))
 
-    def row_sums(self, factors: Factors, mode: int) -> Array:
-        return self._slabs.whole(mode, self._local.row_sums(self._slabs.own(factors), mode))
+    def row_sums(self, factors: Factors, mode: int, power: int = 0) -> Array:
+        return self._slabs.whole(mode, self._local.row_sums(self._slabs.own(factors), mode, power))
 
     def row_grams(self, factors: Factors, mode: int) -> Callable[[Array], Array]:
         local = self._local.row_grams(self._slabs.own(factors), mode)

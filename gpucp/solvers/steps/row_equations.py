@@ -17,10 +17,10 @@ _SWEEPS = 3  # Over the columns, for a nonnegative row. Each costs far less than
 def solve_each_row(problem: Problem, mode: int, grams: RowGrams, rhs: Array, factor: Array) -> Array:
     """The next factor, under the problem's ridge and that mode's nonnegativity. `rhs` is used up."""
     xp, ridge, nonnegative = problem.xp, problem.constraints.ridge, problem.constraints.nonnegative_in(mode)
-    rows_with = cast(ObservedObjective, problem.objective).rows_with
+    counts = cast(ObservedObjective, problem.objective).observed_in(mode)
     # A slight pull to the present row makes every system regular, and leaves the fixed points as they are. A row with
     # too few cells to determine it is pulled to zero instead, which gives the solution of least norm.
-    anchors = factor * rows_with(mode, 1 if nonnegative else problem.rank)
+    anchors = factor * (counts >= (1 if nonnegative else problem.rank))
     for rows, matrices in grams.batches(to_solve=not nonnegative):
         pull = float(np.finfo(problem.dtype).eps) ** 0.6 * xp.maximum(matrices.diagonal(0, 1, 2).mean(axis=1), 0)
         wanted = rhs[rows] + pull[:, None] * anchors[rows]
