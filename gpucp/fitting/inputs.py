@@ -74,8 +74,8 @@ def warn_of_unobserved(data: TensorData) -> None:
             shown = ", ".join(printable(label_text(data.labels[mode][row])) for row in empty[:3].tolist())
             warn(
                 f"Nothing is observed in {len(empty):,} of the {data.shape[mode]:,} slices of mode {mode} "
-                f"({printable(data.mode_names[mode])}): {shown}{' and others' * (len(empty) > 3)}. The data say nothing "
-                "about their rows of the factor, so don't trust the model's values there."
+                f"({printable(data.mode_names[mode])}): {shown}{' and others' * (len(empty) > 3)}. The data say "
+                "nothing about their rows of the factor, so don't trust the model's values there."
             )
 
 

@@ -19,9 +19,10 @@ from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.steps.points import balanced
 
 _RIDGE_SWEEPS = 1  # With fixed priors, since variances that are learnt from a random model would prune its components.
+_TRUSTING_SWEEPS = 12  # The noise may not rise yet, or what a young model misses would be given up for noise.
 _EQUAL_NOISE_SWEEPS = 7
 _FEWEST_SWEEPS = 20  # The predictions still improve while the fit to the observed cells hardly changes.
-_FIRST_PRECISION, _MOST_PRECISION = 10.0, 1e12  # Of the noise, in units of the data's mean square.
+_FIRST_PRECISION, _MOST_PRECISION = 100.0, 1e12  # Of the noise, in units of the data's mean square.
 _OVERSHOOT = 0.8  # Each update goes this much further, which more than halves the sweeps.
 _NOISE_PRIOR = 4.0  # The prior that a slice's noise is the usual one weighs as much as so many slices.
 _SPREAD = 0.1  # Of the hyperprior, as a share of `_entry_square`.
@@ -80,6 +81,8 @@ class Variational(Solver):
             modes[mode], errors = _updated(problem, modes, mode, noise, state.sweeps)
             total = (modes[mode].precisions * errors).sum(axis=1, keepdims=True)
             noise = 1 / (total / (data.cells - data.missing) + _mean_square(problem) / _MOST_PRECISION)
+            if state.sweeps < _TRUSTING_SWEEPS:
+                noise = problem.xp.maximum(noise, state.noise)
         weights = problem.xp.full(problem.rank, 1 / self.fits, problem.dtype)
         factors = _side_by_side(problem, [own.means for own in modes])
         model = {"weights": weights, "factors": factors, "objective": problem.objective.value(weights, factors)}
