@@ -1,16 +1,17 @@
 """`gpucp rank`."""
 
 import argparse
-from dataclasses import asdict
 from typing import Any
 
-from gpucp import InputError, choose_rank, read_tensor
+from gpucp import InputError, choose_rank
 from gpucp.analysis.ranks.choosing import STARTS, TOL
 from gpucp.analysis.ranks.result import RankChoice
 from gpucp.base import printable
-from gpucp.cli.options import add_reading_options, reading_options
+from gpucp.cli.fit import _constraints
+from gpucp.cli.options import add_mask_options, add_reading_options, read_data, typed_text
 from gpucp.cli.output import print_result
 from gpucp.cli.saving import check_output, saving
+from gpucp.fitting.inputs import checked_data
 from gpucp.io.paths import PathLike, as_path, writing
 
 SUMMARY = "Fit a tensor file at several ranks, and recommend one."
@@ -35,14 +36,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(f"--{name.replace('_', '-')}", type=kind)
     for flag in "--nonnegative", "--progress":
         add(flag, action=argparse.BooleanOptionalAction)
+    add("--constraints", action="append", type=typed_text, metavar="[MODE=]NAMES")
+    add_mask_options(parser)
     add_reading_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    picture = None if arguments.plot is None else _checked_format(arguments.plot, arguments.tensor)
+    picture = None if arguments.plot is None else _checked_format(arguments.plot, arguments.tensor, arguments.mask)
     given = {name: value for name in _KEYWORDS if (value := getattr(arguments, name)) is not None}
-    tensor = read_tensor(arguments.tensor, **reading_options(arguments))
-    choice = choose_rank(tensor, arguments.ranks, **given)
+    data = checked_data(*read_data(arguments))
+    if arguments.constraints:
+        given["constraints"] = _constraints(arguments.constraints, data.mode_names)
+    choice = choose_rank(data, arguments.ranks, **given)
 
     def save(path: PathLike) -> None:
         with writing(path) as file:
@@ -54,11 +59,12 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _checked_format(plot: str, tensor: str) -> str:
+def _checked_format(plot: str, tensor: str, mask: str | None) -> str:
     """Before the fits, which may take long."""
     if (suffix := as_path(plot).suffix.lower()) not in _PICTURES:
         raise InputError(f"{plot}: a plot's name must end in one of {', '.join(_PICTURES)}.")
-    check_output(plot, "picture", {tensor: "the tensor"})
+    inputs = (tensor, "the tensor"), (mask, "the mask")
+    check_output(plot, "picture", {path: role for path, role in inputs if path is not None})
     return suffix[1:]
 
 
@@ -72,5 +78,6 @@ def _facts(choice: RankChoice) -> dict[str, Any]:
         "estimated": choice._estimated,
         "held_out_events": choice._events,
         "unseen_events": choice._unseen,
-        "table": list(map(asdict, choice._rows)),
+        "missing": choice._missing,
+        "table": choice._records(),
     }
