@@ -36,7 +36,7 @@ def find_separator(lines: Lines) -> None:
 def take_names(lines: Lines, modes: int | None, *, gaps: bool) -> list[str] | None:
     """The names of the modes, from a first row of names. Its last must show that it is a value, unless `modes` does.
 
-    With `gaps`, the file holds readings, so there is a column of values, in which the first may be empty.
+    With `gaps`, the first value may be empty.
     """
     if (first := lines.peek()) is None:
         return None
@@ -56,7 +56,7 @@ def take_names(lines: Lines, modes: int | None, *, gaps: bool) -> list[str] | No
         fault = "this is neither an entry nor a name for each field of the next line; a title needs a # before it"
     elif not valued and (early := [name for name in names if len(name) > 1 and _VALUE_NAME.fullmatch(name)]):
         fault = f"the values must come last, but {quoted(early[0])} doesn't"
-    elif not (valued or gaps) and modes not in (len(names), len(names) - 1):
+    elif not valued and modes not in (len(names), len(names) - 1):
         fault = f"{quoted(names[-1])} may be a value or an index: pass shape (--shape), or name that column value"
     else:
         lines.take("the names")

@@ -180,7 +180,7 @@ def _split(first_line: int, text: str, separator: str | None = None) -> tuple[ND
 def _with_empty_values_named(text: str, layout: Layout) -> str:
     """Only a separator after the last index tells an empty value from a line that is cut off."""
     mark = re.escape(layout.separator or "\t")
-    indices = rf"^((?:[^\n{mark}#]*\d[^\n{mark}#]*{mark}){{{layout.order}}})"
+    indices = rf"^(?=.*\d)((?:[^\n{mark}#]*{mark}){{{layout.order}}})"
     return re.sub(rf"{indices}[{PADDING}{mark}]*$", r"\1nan", text, flags=re.MULTILINE)
 
 

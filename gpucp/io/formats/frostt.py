@@ -65,8 +65,7 @@ def _read_undeclared(request: Request, lines: Lines, first: Line, names: list[st
         )
     if first.is_whole and lines.separator and lines.ends_in_separator(first) and speaks:
         warn(f"{request.path}, line {first.number}: the last column is empty, so the one before is read as the values.")
-    has_values = request.shape or names or request.unlisted == "missing"
-    last = LastField.of(parts) if speaks and not has_values else None
+    last = LastField.of(parts) if speaks and not request.shape and not names else None
     tensor = assemble(request, Header(names=names), parts)
     if last and last.looks_like_index(tensor):
         warn(
