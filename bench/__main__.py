@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from bench import (
     auto,
-    behaviours,
     events,
     flows,
     kernels,
@@ -16,6 +15,7 @@ from bench import (
     newton,
     optima,
     papers,
+    patterns,
     race,
     ranks,
     report,
@@ -30,7 +30,7 @@ from bench import (
 from gpucp import InputError
 
 _ON_TENSORS = (
-    speed, race, kernels, limits, scaling, startup, scale, mpi, auto, behaviours, optima, newton, least_squares,
+    speed, race, kernels, limits, scaling, startup, scale, mpi, auto, patterns, optima, newton, least_squares,
     sampling,
 )  # fmt: skip
 _ON_THEIR_OWN_DATA = papers, launches, ranks, events, report, flows, scan, score

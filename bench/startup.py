@@ -1,4 +1,4 @@
-"""Whole commands on tensor files, on the CPU: the time until a tensor is resident, peak memory, and the demo."""
+"""Whole commands on tensor files, on the CPU: the time until a tensor is read and laid out, peak memory, and the demo."""
 
 import argparse
 import sys
@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Demo: {cold:.1f} s with nothing compiled, {warm:.1f} s after that.")
     print(f"A fit of one nonzero: {bare:.1f} s and {interpreter / 1e6:.0f} MB, which the peaks below leave out.")
     methods = ("als", "mu", "popt")
-    print_header("Tensor", "Rank", "Read and resident, s", *(f"{method}, bytes per nonzero" for method in methods))
+    print_header("Tensor", "Rank", "Read and laid out, s", *(f"{method}, bytes per nonzero" for method in methods))
     for name in arguments.tensors:
         nnz = tensors.load(name).nnz
         for rank in arguments.ranks:

@@ -6,10 +6,10 @@ import pytest
 import gpucp
 from bench import speed, tensors
 from bench.__main__ import main
-from bench.behaviours import holds, with_behaviour
 from bench.kernels import sweep_bytes
 from bench.launches import per_iteration
 from bench.papers.dense_beta import factor_error
+from bench.patterns import holds, with_pattern
 from bench.peers import ours, splatt
 from bench.peers.job import Job, Measurement
 from gpucp.multistart import planted_poisson
@@ -146,18 +146,17 @@ def test_limits_gives_a_share_for_each_kernel(table):
 
 def test_a_planted_burst_is_found_where_the_rank_has_room_for_it(table):
     assert (
-        table("behaviours", "--ranks", "4", "--share", "0.05", "--kinds", "burst", "--trials", "1")[0]["auto"]
-        == "1 of 1"
+        table("patterns", "--ranks", "4", "--share", "0.05", "--kinds", "burst", "--trials", "1")[0]["auto"] == "1 of 1"
     )
 
 
-def test_a_behaviour_adds_its_share_and_only_its_own_component_counts():
+def test_a_pattern_adds_its_share_and_only_its_own_component_counts():
     usual, truth = planted_poisson((30, 40, 20), 2, 10_000, seed=0)
-    mixed, behaviour = with_behaviour(usual, "scan", 0.01, 0)
-    assert mixed.values.sum() - usual.values.sum() == round(usual.values.sum() / 100) == behaviour[1].sum()
-    assert [np.count_nonzero(vector) > 1 for vector in behaviour] == [False, True, False]
-    assert holds(gpucp.CPModel([1.0], [vector[:, None] for vector in behaviour]), behaviour)
-    assert not holds(truth, behaviour)
+    mixed, pattern = with_pattern(usual, "scan", 0.01, 0)
+    assert mixed.values.sum() - usual.values.sum() == round(usual.values.sum() / 100) == pattern[1].sum()
+    assert [np.count_nonzero(vector) > 1 for vector in pattern] == [False, True, False]
+    assert holds(gpucp.CPModel([1.0], [vector[:, None] for vector in pattern]), pattern)
+    assert not holds(truth, pattern)
 
 
 def test_launches_are_counted_per_iteration(simulated):

@@ -1,1 +1,1 @@
-"""Everything that touches a nonzero. `protocol.py` defines the kernels."""
+"""Everything that touches a nonzero. `protocols.py` defines the kernels."""

@@ -111,13 +111,13 @@ def test_as_tensor_refuses(obj, message):
         as_tensor(obj)
 
 
-def test_resident_copy_is_reused_until_released_and_is_not_pickled():
+def test_a_device_copy_is_reused_until_released_and_is_not_pickled():
     X = as_tensor(dense.random_counts((9, 9, 9)))
     size = len(pickle.dumps(X))
     first = gpucp.decompose(X, 2, seed=0, max_iter=2, device="cpu")
-    resident = X._device_copies["cpu"]
+    held = X._device_copies["cpu"]
     gpucp.decompose(X, 2, method="als", max_iter=2, device="cpu")
-    assert X._device_copies["cpu"] is resident and len(pickle.dumps(X)) == size
+    assert X._device_copies["cpu"] is held and len(pickle.dumps(X)) == size
     X.release()
     assert not X._device_copies
     assert gpucp.decompose(X, 2, seed=0, max_iter=2, device="cpu").objective == first.objective

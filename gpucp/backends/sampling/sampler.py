@@ -2,7 +2,7 @@
 
 A back end supplies `draw` and `fibre_sums`, and replaces others with fused kernels. Factors come stacked and in
 float64, whatever the fit's type, since a step can be far below float32's resolution. A key decides a sample, and
-gives the same one on every back end. The rules of `protocol.py` hold here too.
+gives the same one on every back end. The rules of `protocols.py` hold here too.
 """
 
 import math
