@@ -1,4 +1,4 @@
-"""Whole commands on tensor files, on the CPU: the time until a tensor is read and laid out, peak memory, and the demo."""
+"""Whole commands on tensor files, on the CPU: the time to read and lay out a tensor, peak memory, and the demo."""
 
 import argparse
 import sys
