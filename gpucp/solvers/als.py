@@ -9,7 +9,8 @@ import numpy as np
 from gpucp.backends.protocols import Array, gram_of, product
 from gpucp.base import real_number
 from gpucp.constraints import Ridge
-from gpucp.losses import Gaussian
+from gpucp.constraints.base import MIXED_SIGNS
+from gpucp.losses import Gaussian, Loss
 from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.steps.normal_equations import HALS_BLOCK, improve_nonnegative, normal_solver
 
@@ -32,6 +33,9 @@ class LeastSquaresSolver(Solver):
     def __post_init__(self) -> None:
         real_number("ridge", self.ridge)
 
+    def honours(self, loss: Loss) -> tuple[str, ...]:
+        return ("ridge",)
+
     def posed(self, problem: Problem) -> Problem:
         return problem.adding(Ridge(float(self.ridge))) if self.ridge else problem
 
@@ -53,6 +57,9 @@ class ALS(LeastSquaresSolver):
     name = "als"
     stores = (ALSState,)
     scale_free = True
+
+    def honours(self, loss: Loss) -> tuple[str, ...]:
+        return MIXED_SIGNS, "ridge"
 
     def footprint(self, fit: Sizes) -> Footprint:
         if fit.nonnegative:  # A block of columns takes two arrays.
