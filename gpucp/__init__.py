@@ -1,13 +1,14 @@
 """CP decomposition of large sparse tensors, above all count tensors made from event logs.
 
-The public interface is what `__all__` lists here, and in `solvers`, `losses` and `multistart`. All else may change.
+The public interface is what `__all__` lists here, and in `solvers`, `losses`, `constraints` and `multistart`.
+All else may change.
 """
 
 import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from gpucp import losses, multistart, solvers
+from gpucp import constraints, losses, multistart, solvers
 from gpucp.base import InputError
 from gpucp.fitting.decompose import decompose, objective
 from gpucp.fitting.result import Result
@@ -62,6 +63,7 @@ __all__ = [
     "backtrack",
     "choose_rank",
     "compare",
+    "constraints",
     "decompose",
     "event_summary",
     "factor_match_score",

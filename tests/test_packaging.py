@@ -31,16 +31,17 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
 def test_the_public_names():
     assert set(gpucp.__all__) == {
         *("SparseTensor", "as_tensor", "read_tensor", "write_tensor", "CPModel", "load_model"),
-        *("decompose", "objective", "Result", "InputError", "losses", "solvers"),
+        *("decompose", "objective", "Result", "InputError", "losses", "solvers", "constraints"),
         *("factor_match_score", "multistart", "compare", "choose_rank"),
         *("from_events", "event_summary", "Mode"),
         *("anomalies", "backtrack"),
         "write_report",
     }
     assert set(gpucp.solvers.__all__) == {
-        *("ALS", "DGN", "GCPLBFGS", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR"),
+        *("ADMM", "ALS", "DGN", "GCPLBFGS", "GGN", "MU", "PDNR", "POPT", "PQNR", "QNR"),
         *("GCPAdam", "GCPAdagrad", "GCPSGD", "Mirror", "Hybrid", "SVDrop", "Search"),
     }
+    assert set(gpucp.constraints.__all__) == {"Nonnegative", "Bounds", "Ridge", "L1", "Smooth", "Simplex", "Unimodal"}
     assert gpucp.multistart.__all__ == ["planted_poisson", "similarity_rate", "success_rate"]
     assert set(gpucp.losses.__all__) == {
         *("Gaussian", "Huber", "Poisson", "PoissonLog", "ZeroTruncatedPoisson", "NegativeBinomial"),

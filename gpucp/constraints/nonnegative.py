@@ -1,14 +1,15 @@
 """No entry below zero."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
-from gpucp.constraints.base import Constraint, Matrix
+from gpucp.constraints.base import Constraint, Terms
 
 
 @dataclass(frozen=True)
 class Nonnegative(Constraint):
-    nonnegative = scale_free = True
+    """No entry of the factor is below zero."""
 
-    def prox(self, xp: Any, target: Matrix, step: float) -> Matrix:
-        return xp.maximum(target, 0)
+    name = "nonnegative"
+
+    def added_to(self, terms: Terms) -> Terms:
+        return replace(terms, low=max(terms.low, 0.0))

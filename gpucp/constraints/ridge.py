@@ -1,26 +1,18 @@
-"""A penalty on the size of a factor."""
+"""A penalty on the size of the components."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from gpucp.constraints.base import Constraint, Matrix
+from gpucp.constraints.base import Penalty, Scale
 
 
 @dataclass(frozen=True)
-class Ridge(Constraint):
-    """½ strength ‖A‖², with the weights shared evenly among the free factors."""
+class Ridge(Penalty):
+    """½ strength ‖A‖², with the weights shared evenly among the free factors.
 
-    strength: float
+    None takes about a thousandth off the weight of a typical component.
+    """
 
-    @property
-    def ridge(self) -> float:
-        return self.strength
+    name = "ridge"
 
-    def prox(self, xp: Any, target: Matrix, step: float) -> Matrix:
-        return target / (1 + step * self.strength) if step else target
-
-    def penalty(self, xp: Any, factor: Matrix) -> Any:
-        wide = factor.astype(np.float64, copy=False).ravel()
-        return (self.strength * wide) @ wide / 2
+    def usual_strength(self, scale: Scale) -> float:
+        return float(1e-3 * scale.stake / scale.weight ** (2 / scale.free_modes))

@@ -7,9 +7,11 @@ from numpy.typing import NDArray
 
 from gpucp.backends.dense.cells import MOST_CELLS, visits_cells
 from gpucp.base import InputError, OutOfMemory, shape_text
+from gpucp.constraints import Nonnegative
+from gpucp.constraints.base import Constraints
 from gpucp.fitting.memory import limits
 from gpucp.losses import Beta, Gaussian, Loss, Poisson, as_loss
-from gpucp.solvers import ALS, GCPLBFGS, MU
+from gpucp.solvers import ADMM, ALS, GCPLBFGS, MU
 from gpucp.solvers.base import SOLVERS, Solver, named_solver
 from gpucp.tensor import TensorData
 from gpucp.tensor.statistics import holds_counts
@@ -26,33 +28,67 @@ def checked_solver(method: object) -> Solver | None:
 
 
 def choose_method(
-    data: TensorData, solver: Solver | None, loss: object, nonnegative: object
+    data: TensorData, solver: Solver | None, loss: object, nonnegative: object, asked: Constraints | None = None
 ) -> tuple[Solver, Loss, bool]:
+    """And whether all factors are nonnegative, whatever is `asked` for each."""
     if nonnegative is not None and not isinstance(nonnegative, bool | np.bool_):
         raise InputError(f"nonnegative must be True, False or None, not {nonnegative!r}.")
-    parts = solver.parts if solver else []
+    parts, asked = solver.parts if solver else [], asked or Constraints.on_all(data.ndim)
     signs_wanted = nonnegative is not None and not nonnegative
-    if loss is not None:
-        given = as_loss(loss)
-    else:
-        by_data = Poisson() if holds_counts(data.extremes) and not signs_wanted else Gaussian()
-        given = next((part.losses[0] for part in parts if len(part.losses) == 1), by_data)
+    if signs_wanted and asked.nonnegative:
+        raise InputError("nonnegative is False, but the constraints keep every factor nonnegative. Leave it unset.")
+    given = _default_loss(data, parts, signs_wanted, asked) if loss is None else as_loss(loss)
     chosen = given.simplest()
-    solver = solver or next(own for own in (MU(), ALS(), GCPLBFGS()) if own.takes(chosen))
+    by_default = given.nonnegative or any(part.only_nonnegative for part in parts)
+    bounded = by_default if nonnegative is None else bool(nonnegative)
+    constraints = asked.adding(Nonnegative()) if bounded else asked
     for part in parts:
         _check_solver(part, given, data, signs_wanted)
     if chosen.nonnegative and signs_wanted:
         raise InputError(f"The {given.name} loss needs nonnegative factors. Leave nonnegative unset, or use 'als'.")
-    by_default = given.nonnegative or any(part.only_nonnegative for part in parts)
-    return solver, chosen, by_default if nonnegative is None else bool(nonnegative)
+    usual = MU(), ADMM() if constraints.demands else ALS(), GCPLBFGS()
+    solver = solver or next((own for own in usual if can(own, chosen, constraints)), None)
+    if solver is None or not can(solver, chosen, constraints):
+        raise _not_honoured(solver, given, constraints)
+    return solver, chosen, bounded
+
+
+def _default_loss(data: TensorData, parts: list[Solver], signs_wanted: bool, asked: Constraints) -> Loss:
+    """Counts get the Poisson loss, unless only least squares offers what is asked."""
+    counts = holds_counts(data.extremes) and not signs_wanted
+    fitting = counts and _able(Poisson(), asked.adding(Nonnegative()))
+    return next((part.losses[0] for part in parts if len(part.losses) == 1), Poisson() if fitting else Gaussian())
+
+
+def can(solver: Solver, loss: Loss, constraints: Constraints) -> bool:
+    """Whether it minimises that loss under those constraints."""
+    return solver.takes(loss) and all(set(constraints.demands) <= set(part.honours(loss)) for part in solver.parts)
+
+
+def _able(loss: Loss, constraints: Constraints) -> list[str]:
+    return [name for name, kind in SOLVERS.items() if can(kind(), loss, constraints)]
+
+
+def _not_honoured(solver: Solver | None, loss: Loss, constraints: Constraints) -> InputError:
+    wanted = f"these constraints ({', '.join(constraints.demands)}) under the {loss.name} loss"
+    if solver and (able := _able(loss.simplest(), constraints)):
+        return InputError(f"Method {solver.name!r} can't honour {wanted}. These can: {', '.join(able)}.")
+    able = _able(Gaussian(), constraints)
+    return InputError(f"No method can honour {wanted}. Under the gaussian loss, these can: {', '.join(able)}.")
 
 
 def _check_solver(solver: Solver, loss: Loss, data: TensorData, signs_wanted: bool) -> None:
     solver.check(data.ndim)
+    takers = [own for own in (kind() for kind in SOLVERS.values()) if own.takes(loss.simplest())]
     if not solver.takes(loss.simplest()):
-        able = ", ".join(name for name, other in SOLVERS.items() if other().takes(loss.simplest()))
+        able = ", ".join(own.name for own in takers)
         lacking = ", as it has no curvature function" if solver.needs_curvature else ""
         raise InputError(f"Method {solver.name!r} can't minimise the {loss.name} loss{lacking}. These can: {able}.")
+    if data.missing and not solver.takes_missing:
+        able = ", ".join(own.name for own in takers if all(part.takes_missing for part in own.parts))
+        raise InputError(
+            f"Method {solver.name!r} can't fit a tensor with missing cells. Under the {loss.name} loss, these can: {able}."
+        )
     if solver.only_nonnegative and signs_wanted:
         raise InputError(f"Method {solver.name!r} needs nonnegative factors. Leave nonnegative unset.")
     if solver.only_nonnegative and data.extremes.values.min(initial=0) < 0:

@@ -42,9 +42,10 @@ def model_overlaps(model: CPModel) -> Matrix:
 
 def is_degenerate(problem: Problem, run: Run, reason: str | None, model: CPModel | None = None) -> bool:
     """Of a start that has ended, or would end, for this reason. Its `model` spares a fetch from the device."""
-    # A matrix has a best model of every rank, and a fixed factor holds the components apart.
+    # A matrix has a best model of every rank, a fixed factor holds the components apart, and a penalty keeps them small.
     if (
         problem.constraints.nonnegative
+        or problem.constraints.shrinks
         or len(problem.free_modes) < len(problem.shape)
         or sum(n > 1 for n in problem.shape) < 3
     ):

@@ -17,6 +17,7 @@ from gpucp.fitting.stopping import ENDS_ALL_STARTS, Stopping
 from gpucp.fitting.verdicts import judged, settle_objective
 from gpucp.model import Record
 from gpucp.solvers.base import Problem, Solver, State
+from gpucp.solvers.steps.proximal import feasible
 
 Callback = Callable[[Iteration], object]
 Agreement = Callable[[str | None], str | None]  # From this process's reason to stop, to the one that it must act on.
@@ -110,8 +111,8 @@ class Loop:
     def _begun(self, number: int) -> tuple[Run, State]:
         if self.checkpoint and (position := self.checkpoint.position) and position.run.number == number:
             return position.run.copy(), position.state
-        began, state = self.elapsed(), self.initializer.state(number)
-        merit = state.objective + self.solver.posed(self.problem).penalty(state.weights)
+        began, state = self.elapsed(), feasible(self.problem, self.initializer.state(number))
+        merit = state.objective + self.solver.posed(self.problem).penalty_of(state)
         history = [Record(0, self.elapsed() - began, state.objective)]
         return Run(
             number, state, state.objective, merit, history, [merit], estimated=self.problem.objective.estimates

@@ -19,6 +19,7 @@ from gpucp.solvers.base import Problem, Solver, State
 from gpucp.solvers.dgn import DGN
 from gpucp.solvers.gcp_lbfgs import GCPLBFGS
 from gpucp.solvers.steps.points import normalised
+from gpucp.solvers.steps.proximal import feasible
 
 # A start is too near the zero model if it changes the objective by less than this share. Samples see less.
 # Where the gradient can be followed it finds better optima than ALS does, so these are low.
@@ -59,6 +60,8 @@ class Remedies:
     def _for_ridge(self) -> Solver:
         """One that needs no more memory than the fit's, unless that is little anyway. ALS is by far the slowest."""
         problem = self.problem
+        if problem.constraints.demands:  # Which the fit's own method was chosen for.
+            return self.solver
         if not ALS().takes(problem.objective.loss):
             return GCPLBFGS()
         large = problem.rank * (sum(problem.shape) + len(problem.shape) * problem.rank) > _FEW_ENTRIES
@@ -90,13 +93,13 @@ class Remedies:
         if not problem.objective.loss.models_mean or not best.objective >= (1 - _LITTLE) * problem.zero_objective > 0:
             return None
         goal = problem.zero_objective - 2 * max(problem.zero_objective - best.objective, ROUNDING * best.objective)
-        warm = warmed_up(problem, normalised(problem, best))
-        if warm.objective + self.solver.posed(problem).penalty(warm.weights) < goal:
+        warm = feasible(problem, warmed_up(problem, normalised(problem, best)))
+        if warm.objective + self.solver.posed(problem).penalty_of(warm) < goal:
             return warm
         if len(problem.free_modes) < len(problem.shape) or not is_stuck_at_zero(problem, self.solver, best):
             return None
         seeded = on_largest_entries(problem)
-        return seeded if seeded.objective + self.solver.posed(problem).penalty(seeded.weights) < goal else None
+        return seeded if seeded.objective + self.solver.posed(problem).penalty_of(seeded) < goal else None
 
     def _next_ridge(self, run: Run) -> float:
         """The first is in proportion to what the model misses or to what it explains, so it costs little of either."""

@@ -29,7 +29,8 @@ class Run:
             self.restarts.append(self.history[-1].iteration)
         # Where rounding hides the difference, the later iterate is the better one.
         if ridge != self.ridge or state.merit <= self.merit + noise:
-            objective = state.objective if state.penalty else min(state.objective, self.objective)
+            penalised = state.penalty or self.merit != self.objective
+            objective = state.objective if penalised else min(state.objective, self.objective)
             model = State(weights=state.weights, factors=state.factors, objective=state.objective)
             merit = min(state.merit, self.merit) if ridge == self.ridge else state.merit
             self.best, self.objective, self.merit, self.ridge = model, objective, merit, ridge

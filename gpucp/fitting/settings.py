@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpucp.constraints import Nonnegative
+from gpucp.constraints import Nonnegative, Simplex
 from gpucp.constraints.base import Constraints
 from gpucp.fitting import checks
+from gpucp.fitting.asked_constraints import asked_constraints, check_fixed, check_room, described
 from gpucp.fitting.checks import check_reach, check_zeros
 from gpucp.losses import Loss
 from gpucp.model import CPModel
@@ -25,6 +26,7 @@ class Settings:
     automatic: bool  # The solver is our choice.
     loss: Loss
     constraints: Constraints
+    asked: str | None  # In words, the constraints that no other setting implies.
     dtype: np.dtype[Any]
     init: CPModel | str | None  # A model, or the name of a way to make one. None is random.
     fixed_modes: tuple[int, ...]
@@ -33,10 +35,17 @@ class Settings:
     max_iter: int
     tol: float
 
+    def __post_init__(self) -> None:
+        for mode in self.fixed_modes if self.asked else ():
+            assert isinstance(self.init, CPModel)
+            check_fixed(self.constraints.terms[mode], mode, self.init.factors[mode])
+
     @property
     def may_search(self) -> bool:
         """Whether `auto` should take `search` if there is the memory, and `solver` only if not."""
-        return self.automatic and not isinstance(self.init, CPModel) and Search().takes(self.loss)
+        return (
+            self.automatic and not isinstance(self.init, CPModel) and checks.can(Search(), self.loss, self.constraints)
+        )
 
     def facts(self) -> dict[str, Any]:
         """As plain values, which checkpoints store and processes compare."""
@@ -45,6 +54,7 @@ class Settings:
             "method": "auto" if self.automatic else _described(self.solver),
             "loss": self.loss.label,
             "nonnegative": self.constraints.nonnegative,
+            "constraints": self.asked,
             "dtype": self.dtype.name,
             "init": f"a model with digest {_digest(self.init)}"
             if isinstance(self.init, CPModel)
@@ -61,14 +71,18 @@ def checked_method(
     data: TensorData, named: Solver | None, loss: object, nonnegative: object, constraints: object, dtype: Any
 ) -> dict[str, Any]:
     """The fields of `Settings` that the tensor's values bear on."""
-    solver, chosen, bounded = checks.choose_method(data, named, loss, nonnegative)
+    asked = asked_constraints(constraints, data)
+    solver, chosen, bounded = checks.choose_method(data, named, loss, nonnegative, asked)
     precision = checks.checked_dtype(dtype)
     checks.check_values(data, chosen, precision)
     check_zeros(data, chosen)
     if not all(part.only_samples for part in solver.parts):
         check_reach(data, chosen)
-    checked = Constraints.on_all(data.ndim, *[Nonnegative()] * bounded)
-    return {"solver": solver, "automatic": named is None, "loss": chosen, "constraints": checked, "dtype": precision}
+    checked = asked.adding(Nonnegative()) if bounded else asked
+    checked = checked.adding(Simplex(), [mode for part in solver.parts for mode in part.simplex_modes])
+    check_room(checked, data)
+    method = {"solver": solver, "automatic": named is None, "loss": chosen, "dtype": precision}
+    return method | {"constraints": checked, "asked": described(asked)}
 
 
 def _described(value: Any) -> str:

@@ -43,7 +43,7 @@ def is_stuck_at_zero(problem: Problem, solver: Solver, state: State) -> bool:
         return False
     if state.objective > zero * (1 + 1e-3):
         return zero > 0
-    held = len(problem.free_modes) < len(problem.shape) or solver.posed(problem).constraints.ridge > 0
+    held = len(problem.free_modes) < len(problem.shape) or bool(solver.posed(problem).constraints.demands)
     return zero > 0 and not held and not (problem.constraints.nonnegative and problem.data.extremes.values.max() <= 0)
 
 

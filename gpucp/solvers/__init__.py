@@ -8,6 +8,7 @@ from gpucp.solvers import base
 # The registry: a line for each method, in the order in which messages list them.
 # isort: off
 from gpucp.solvers.als import ALS as ALS
+from gpucp.solvers.admm import ADMM as ADMM
 from gpucp.solvers.mu import MU as MU
 from gpucp.solvers.popt import POPT as POPT
 from gpucp.solvers.pdnr import PDNR as PDNR

@@ -35,6 +35,15 @@ class Solver(ABC):
     def takes(self, loss: Loss) -> bool:
         return loss in self.losses if self.losses else loss.has_curvature or not self.needs_curvature
 
+    def honours(self, loss: Loss) -> tuple[str, ...]:
+        """Which of `Constraints.demands` it can meet."""
+        return ()
+
+    @property
+    def simplex_modes(self) -> tuple[int, ...]:
+        """Those whose columns its own options ask to sum to one."""
+        return ()
+
     def check(self, order: int) -> None:  # noqa: B027
         """Refuse options that don't suit a tensor of this order."""
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from gpucp.backends.protocols import LossKernels
 from gpucp.base import whole_number
+from gpucp.losses import Loss
 from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.qnr import QuasiNewtonState, after_step
 from gpucp.solvers.steps.bounds import GaussNewtonMatrix
@@ -24,6 +25,9 @@ class GCPLBFGS(Solver):
 
     def __post_init__(self) -> None:
         whole_number("memory", self.memory, 1)
+
+    def honours(self, loss: Loss) -> tuple[str, ...]:
+        return ("ridge",)
 
     def footprint(self, fit: Sizes) -> Footprint:
         on_cpu, on_gpu = fit.on_cpu(12.3 + 2 * self.memory, 0.8, 0.72), fit.on_gpu(3.4 + 2 * self.memory, 7.5)

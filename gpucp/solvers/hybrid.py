@@ -99,8 +99,6 @@ class Hybrid(Solver):
         model = {"weights": inner.weights, "factors": inner.factors, "objective": inner.objective}
         state = HybridState(**model, key=outer.key, restarts=outer.restarts, inner=inner, stage=stage, done=done)
         if stage + 1 < len(self.stages):
-            return replace(
-                state, penalty=self.posed(problem).penalty(normalised(problem, state).weights), settled=False
-            )
+            return replace(state, penalty=self.posed(problem).penalty_of(normalised(problem, state)), settled=False)
         ended = inner.ended or ("max_iter" if done == self.stages[stage].iterations else None)
         return replace(state, penalty=inner.penalty, converged=inner.converged, settled=inner.settled, ended=ended)

@@ -33,7 +33,7 @@ class Mirror(Stochastic):
     """Each step draws a mode and `fibres` of its fibres, and moves that factor by rate / t^`rate_power`.
 
     `phi` is "log" (−log y), "entropy" (y log y), or a number p outside 0 to 1 for y^p. None takes the one that fits
-    the loss. The columns of the modes in `simplex` keep their sums, which needs "entropy".
+    the loss. The columns of the modes in `simplex` sum to one, which needs "entropy".
     """
 
     fibres: int | None = None
@@ -45,6 +45,7 @@ class Mirror(Stochastic):
 
     name = "mirror"
     only_nonnegative = True
+    takes_missing = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,6 +65,10 @@ class Mirror(Stochastic):
             raise InputError("Momentum would leave the simplex. Leave one of the two unset.")
         if self.simplex and phi not in (None, "entropy"):
             raise InputError(f"On the simplex only phi='entropy' has a closed form, not {phi!r}.")
+
+    @property
+    def simplex_modes(self) -> tuple[int, ...]:
+        return self.simplex
 
     def takes(self, loss: Loss) -> bool:
         return loss.beta is not None

@@ -1,16 +1,18 @@
 """What a solver is given: the problem, and the state that it has reached."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from gpucp.backends.protocols import Array, Device
-from gpucp.constraints.base import Constraint, Constraints
+from gpucp.backends.protocols import Array, Device, product
+from gpucp.constraints.base import Constraint, Constraints, Scale
 from gpucp.objectives import GaussianObjective, Objective, PoissonObjective
+from gpucp.solvers.penalties import column_costs, shape_costs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,10 +53,20 @@ class Problem:
         may_converge: bool = True,
     ) -> None:
         self.data, self.shape, self.xp, self.dtype = objective.data, objective.shape, objective.xp, objective.dtype
-        self.rank, self.constraints = rank, constraints or Constraints.on_all(len(self.shape))
-        self.free_modes = [mode for mode in range(len(self.shape)) if mode not in fixed_modes]
+        self.rank, self.free_modes = rank, [mode for mode in range(len(self.shape)) if mode not in fixed_modes]
         self.may_converge = may_converge  # False when the user wants every iteration and inner step done.
         self._take(objective)
+        self.constraints = replace(constraints or Constraints.on_all(len(self.shape)), fixed_modes=tuple(fixed_modes))
+        if self.constraints.demands:
+            self.constraints = self.constraints.scaled(list(map(self._scale, self.shape)))
+
+    def _scale(self, length: int) -> Scale:
+        data, loss = self.data, self.objective.loss
+        observed = (data.cells - data.missing) / data.cells
+        weight = math.sqrt(data.squared_norm / observed / self.rank)
+        power = 1 if loss.beta is None else loss.beta  # The loss grows with this power of the data.
+        stake = data.squared_norm if power == 2 else data.nnz * (data.magnitude / data.nnz) ** power
+        return Scale(weight, stake / self.rank, observed, length, len(self.free_modes), loss.counts)
 
     def _take(self, objective: Objective) -> None:
         self.objective = objective
@@ -91,11 +103,25 @@ class Problem:
         return self.under(self.constraints.adding(constraint))
 
     def penalty(self, weights: Array) -> float:
-        """Of a model whose columns have unit length."""
+        """The ridge's, of a model whose columns have unit length."""
         if not (ridge := self.constraints.ridge):
             return 0.0
         free = len(self.free_modes)
         return ridge * free / 2 * float((self.xp.abs(weights.astype(np.float64)) ** (2 / free)).sum())
+
+    def penalty_of(self, state: State) -> float:
+        """All of them, of a model whose columns are normalised as the loss asks."""
+        xp, counts, weights = self.xp, self.objective.loss.counts, state.weights
+        if counts and self.constraints.ridge:
+            free = [self.gram(state.factors[mode]).diagonal() for mode in self.free_modes]
+            return self.penalty(weights * xp.sqrt(product(free)))
+        pairs = zip(self.constraints.terms, state.factors, strict=True)
+        if not (shaped := [(terms, factor) for terms, factor in pairs if terms.l1 or terms.smooth]):
+            return self.penalty(weights)
+        if counts:
+            return self.data.total / self.rank * float(sum(shape_costs(xp, *own) for own in shaped).sum())
+        sizes, costs = xp.abs(weights.astype(np.float64)), [column_costs(xp, *own) for own in shaped]
+        return self.penalty(weights) + float(sum(linear + square * sizes / 2 for linear, square in costs) @ sizes)
 
     @cached_property
     def zero_objective(self) -> float:

@@ -23,13 +23,14 @@ from gpucp.solvers.base import Problem, Solver
 
 _LEAST_INTERVAL = 1.0
 _WORK_PER_WRITE = 20  # By default, writing takes at most one part in this many of the time.
+_NONE_IF_UNUSED = ("constraints",)  # For other facts, None is a choice that the caller leaves to the file.
 _ADVICE = "It is left as it is. Repeat that fit's options, or give another path."
 
 
 class Checkpoint:
     """Every one of `processes` reads it, and the first writes it.
 
-    `facts` are those of the fit that the file belongs to. One that is None is taken from the file, if there is one.
+    `facts` are those of the fit that the file belongs to. A seed, say, that is None is taken from the file.
     """
 
     def __init__(self, path: Path, interval: float | None, facts: dict[str, Any], processes: Processes) -> None:
@@ -95,7 +96,7 @@ class Checkpoint:
 
     def _matched(self, facts: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
         for name, value in facts.items():
-            if value is not None and stored.get(name) != value:
+            if (value is not None or name in _NONE_IF_UNUSED) and stored.get(name) != value:
                 raise InputError(
                     f"{self._path}: this checkpoint is of another fit: its {name} is {stored.get(name)}, not {value}. "
                     + _ADVICE

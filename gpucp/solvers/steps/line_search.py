@@ -38,7 +38,7 @@ def search_line(problem: Problem, point: Point, step: Array) -> tuple[Point, flo
     changes[:2] = 0, slope  # These two cancel in the polynomial, and are known better.
     length = _minimiser(changes, _longest(problem, point.x, direction))
     x = point.x + length * direction
-    trial = evaluate(problem, problem.constraints.project(xp, x)) if length else point
+    trial = evaluate(problem, xp.maximum(x, 0) if problem.constraints.nonnegative else x) if length else point
     lower = trial.merit <= point.merit + problem.objective.noise_at(point.objective)
     return (trial, length * share) if length and lower else (point, 0.0)
 

@@ -27,9 +27,8 @@ def evaluate(problem: Problem, x: Array) -> Point:
     if not (ridge := problem.constraints.ridge):
         return Point(x, objective, only_free(problem, gradient))
     free = only_free(problem, x.copy())
-    return Point(
-        x, objective, only_free(problem, gradient) + ridge * free, problem.constraints.penalty(problem.xp, free)
-    )
+    wide = free.astype(np.float64, copy=False).ravel()
+    return Point(x, objective, only_free(problem, gradient) + ridge * free, float((ridge * wide) @ wide / 2))
 
 
 def only_free(problem: Problem, stacked: Array) -> Array:

@@ -58,6 +58,7 @@ class RowSolver(Solver):
 
     losses = (Poisson(),)
     needs = (RowKernels,)
+    takes_missing = False
 
     def __post_init__(self) -> None:
         whole_number("inner", self.inner, 1)

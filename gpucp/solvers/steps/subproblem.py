@@ -1,0 +1,140 @@
+"""One mode's least-squares problem under its constraints, for the factor B that carries the weights.
+
+Each row b has the loss ½ b (G + diag(ridges)) bᵀ − b · m. Where cells are missing, each has a G of its own.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucp.backends.protocols import Array, Scalar
+from gpucp.base import traced
+from gpucp.solvers.problem import Problem
+from gpucp.solvers.steps.proximal import proximal_steps
+
+HELD_ENTRIES = 2**24  # The most of the rows' matrices that are kept. Any more are made anew for each step.
+_RHO = 0.3  # Of the diagonal.
+_LEAST_DIAGONAL = 1e-2  # Of its column's mean, so that a row with no data still has a ρ.
+
+Solve = Callable[[Array], Array]
+
+
+class _SharedGram:
+    def __init__(self, problem: Problem, gram: Array) -> None:
+        self._xp, self._gram, self._narrow = problem.xp, gram, gram.astype(problem.dtype, copy=False)
+        self.diagonal = gram.diagonal()[None]
+
+    def times(self, factor: Array) -> Array:
+        return factor @ self._narrow
+
+    def solver(self, shift: Array) -> Solve:
+        inverse = self._xp.linalg.inv(self._gram + self._xp.diag(shift[0])).astype(self._narrow.dtype, copy=False)
+        return lambda rhs: rhs @ inverse
+
+
+class _RowGrams:
+    def __init__(self, problem: Problem, grams: Any, length: int) -> None:
+        self._problem, self._grams, xp = problem, grams, problem.xp
+        self._held = list(grams.batches()) if length * problem.rank**2 <= HELD_ENTRIES else None
+        self.diagonal = xp.concatenate([xp.maximum(own.diagonal(0, 1, 2), 0) for _, own in self._batches()])
+
+    def _batches(self) -> Iterable[tuple[slice, Array]]:
+        return self._held or self._grams.batches()  # type: ignore[no-any-return]
+
+    def times(self, factor: Array) -> Array:
+        return self._by_batches(self._batches(), factor)
+
+    def solver(self, shift: Array) -> Solve:
+        xp, identity = self._problem.xp, self._problem.xp.eye(self._problem.rank)
+        shifts = xp.broadcast_to(shift, self.diagonal.shape)
+
+        def shifted() -> Iterable[tuple[slice, Array]]:
+            return ((rows, own + shifts[rows, None] * identity) for rows, own in self._batches())
+
+        if self._held:
+            inverses = [(rows, xp.linalg.inv(own)) for rows, own in shifted()]
+            return lambda rhs: self._by_batches(inverses, rhs)
+
+        def solve(rhs: Array) -> Array:
+            free, none, solve_rows = xp.ones(rhs.shape, np.bool_), xp.zeros(len(rhs)), self._problem.device.solve_rows
+            return xp.concatenate([solve_rows(own, rhs[rows], free[rows], none[rows])[0] for rows, own in shifted()])
+
+        return solve
+
+    def _by_batches(self, batches: Iterable[tuple[slice, Array]], factor: Array) -> Array:
+        products = [(own @ factor[rows, :, None].astype(np.float64, copy=False))[..., 0] for rows, own in batches]
+        return self._problem.xp.concatenate(products).astype(factor.dtype, copy=False)
+
+
+class Solution(NamedTuple):
+    factor: Array
+    duals: list[Array]
+    unrest: Scalar  # About how far the loss was, at the outset, from that of the true solution.
+
+
+class Subproblem:
+    def __init__(self, problem: Problem, mode: int, gram: Any, rhs: Array, ridges: Array) -> None:
+        self._problem, self._terms, self._rhs, self._ridges = problem, problem.constraints.terms[mode], rhs, ridges
+        shared = not hasattr(gram, "batches")
+        self._gram = _SharedGram(problem, gram) if shared else _RowGrams(problem, gram, len(rhs))
+        diagonal = self._gram.diagonal
+        if not shared:
+            mean = diagonal.mean(axis=0, keepdims=True)
+            mean = problem.xp.maximum(mean, 1e-12)
+            diagonal = problem.xp.maximum(diagonal, _LEAST_DIAGONAL * mean)
+            diagonal = diagonal.max(axis=0, keepdims=True) if self._terms.bounded else diagonal
+        self._diagonal = diagonal + ridges
+
+    @traced("phase", "ADMM")
+    def admm(self, factor: Array, duals: list[Array], steps: int) -> Solution:
+        """Algorithm 1 of Huang, Sidiropoulos and Liavas, with a copy of B and a dual for each proximal step."""
+        problem, rho = self._problem, (_RHO * self._diagonal).astype(self._problem.dtype)
+        if not (proxes := proximal_steps(problem.device, self._terms, rho, len(factor))):
+            return self._unconstrained(factor)
+        solve = self._gram.solver(self._ridges + len(proxes) * rho)
+        # The duals are kept unscaled, as ρ changes from one sweep to the next.
+        copies, scaled = [factor] * len(proxes), [own / rho for own in duals] or [0 * factor for _ in proxes]
+        for _ in range(steps):
+            pull = copies[0] - scaled[0]
+            if len(proxes) > 1:
+                pull += copies[1] - scaled[1]
+            pull *= rho
+            pull += self._rhs
+            fitted = solve(pull)
+            for k, prox in enumerate(proxes):
+                scaled[k] += fitted
+                copies[k] = prox(scaled[k])
+                scaled[k] -= copies[k]
+        gaps = sum(problem.dot(gap * rho, gap) for gap in (fitted - own for own in copies))
+        for own in scaled:
+            own *= rho
+        return Solution(copies[-1], scaled, gaps + self._curvature(copies[-1] - factor))
+
+    @traced("phase", "proximal gradient")
+    def descent(self, factor: Array, steps: int) -> Solution:
+        """Slow, but from a factor that is allowed it can't go uphill, even where the allowed set isn't convex."""
+        problem, smooth = self._problem, self._terms.smooth
+        rho = (problem.rank * (self._diagonal - self._ridges) + self._ridges + 4 * smooth).astype(problem.dtype)
+        proxes = proximal_steps(problem.device, replace(self._terms, smooth=0), rho, len(factor))
+        if not proxes:  # It is convex.
+            return self.admm(factor, [], steps)
+        for _ in range(steps):
+            pull, rises = self._residual(factor), smooth * (factor[1:] - factor[:-1])
+            pull[:-1] += rises
+            pull[1:] -= rises
+            factor = proxes[0](factor + pull / rho)
+        return Solution(factor, [], 0.0)
+
+    def _unconstrained(self, factor: Array) -> Solution:
+        """A trace of damping leaves the directions that G can't tell apart as they are."""
+        damping = float(np.finfo(factor.dtype).eps) ** 0.6 * self._diagonal
+        change = self._gram.solver(self._ridges + damping)(residual := self._residual(factor))
+        return Solution(factor + change, [], self._problem.dot(change, residual) / 2)
+
+    def _residual(self, factor: Array) -> Array:
+        return self._rhs - self._gram.times(factor) - factor * self._ridges.astype(factor.dtype)
+
+    def _curvature(self, change: Array) -> Scalar:
+        return self._problem.dot(change, self._gram.times(change)) / 2
