@@ -13,7 +13,8 @@ import numpy as np
 
 from gpucp.backends.cuda import activation as cuda
 from gpucp.backends.cuda.discovery import gpu_present
-from gpucp.backends.dense.kernels import ArrayDevice, DenseKernels
+from gpucp.backends.dense.contraction import ArrayDevice
+from gpucp.backends.dense.kernels import DenseKernels
 from gpucp.backends.precision import working_precision
 from gpucp.backends.protocols import Kernels, SparseKernels
 from gpucp.backends.reference.kernels import NumpyDevice, NumpyKernels

@@ -1,6 +1,6 @@
 """The CPU as a device: the work on factors, which needs no tensor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from gpucp.backends.cpu import row_launches
 from gpucp.backends.cpu.planning import padded_width
 from gpucp.backends.cpu.sampler import CpuSampler
-from gpucp.backends.cpu.threads import sum_over_blocks
+from gpucp.backends.cpu.threads import share_out, sum_over_blocks
 from gpucp.backends.cpu.workspace import FactorPool
 from gpucp.backends.host import HostDevice
 from gpucp.backends.protocols import Array, Factors
@@ -32,6 +32,28 @@ class CpuDevice(HostDevice):
 
     def array_sampler(self, data: DenseData) -> CpuSampler:
         return CpuSampler(self, data, self.work.rank, self.work.threads)
+
+    @property
+    def threads(self) -> int:  # type: ignore[override]
+        return self.work.threads
+
+    def in_parallel(self, function: Callable[[Any], Any], tasks: Sequence[Any], threads: int) -> list[Any]:
+        if (threads := min(threads, len(tasks))) == 1:
+            return list(map(function, tasks))
+        results: list[Any] = [None] * len(tasks)
+        waiting, errors = list(reversed(range(len(tasks)))), np.geterr()
+
+        def work() -> None:
+            """Each thread takes the next task when it is free, so a busy core holds up no other."""
+            try:
+                with np.errstate(**errors):  # Each thread has its own setting.
+                    while (number := _taken(waiting)) is not None:
+                        results[number] = function(tasks[number])
+            finally:
+                waiting.clear()  # After an error or a Ctrl-C, the others stop too.
+
+        share_out(work, [()] * threads)
+        return results
 
     def by_rows(self, function: Callable[..., Any], *matrices: Array) -> Any:
         return sum_over_blocks(function, matrices, self.work.threads)
@@ -74,3 +96,10 @@ class CpuDevice(HostDevice):
         rows = np.array(indices, np.uint32, order="C")
         rows += np.array(self.work.offsets[:-1], np.uint32)
         return rows
+
+
+def _taken(waiting: list[int]) -> int | None:
+    try:
+        return waiting.pop()
+    except IndexError:
+        return None

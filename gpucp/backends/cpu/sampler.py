@@ -27,7 +27,6 @@ from gpucp.backends.sampling.sampler import (
     Sampler,
 )
 from gpucp.backends.sampling.strata import AS_ZERO, CELLS, FibreLists, Fibres, Strata
-from gpucp.base import real_array
 from gpucp.losses import Custom, kernel_code
 from gpucp.tensor import DenseData, SparseTensor
 
@@ -48,8 +47,7 @@ class CpuSampler(Sampler):
         if isinstance(data, SparseTensor):
             self._source = Source(offsets, data.indices, data.values, sieve, 0, np.empty(0, np.int64), 0)
             return
-        array = real_array("A dense tensor", data.array)
-        array = array.view(np.uint8) if array.dtype == bool else array
+        array = data.array.view(np.uint8) if data.array.dtype == bool else data.array
         readable = array.dtype.name in KINDS and array.dtype.isnative and array.flags.aligned
         self.array = array if readable else array.astype(np.float64)
         place = self.array.ctypes.data, np.array(self.array.strides), KINDS.index(self.array.dtype.name)

@@ -1,6 +1,6 @@
 """A GPU as a device: transfers and the work on factors, which needs no tensor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, Generic, Self, TypeVar
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gpucp.backends.cuda import row_systems
-from gpucp.backends.cuda.device_copy import upload
+from gpucp.backends.cuda.device_copy import upload, upload_dense
 from gpucp.backends.cuda.sampler import CudaSampler
 from gpucp.backends.cuda.workspace import FactorPool
 from gpucp.backends.precision import narrowed
@@ -25,6 +25,8 @@ class CudaDevice(Generic[Work]):
 
     sync_interval = 5
     tile_cells = 2**22
+    threads = 1
+    product_cells = 2**62, 2**22  # CuPy would copy a tile that is only a part of the array.
 
     def __init__(self, new_work: Callable[[int], Work], rank: int, dtype: DTypeLike, device: str = "cuda") -> None:
         self._new_work, self.work, self.device = new_work, new_work(rank), device
@@ -36,6 +38,23 @@ class CudaDevice(Generic[Work]):
 
     def array_sampler(self, data: DenseData) -> CudaSampler:
         return CudaSampler(self, data, self.work)
+
+    def placed(self, array: Any, precision: np.dtype[Any]) -> Array:
+        return upload_dense(self.xp, array, precision)
+
+    def in_parallel(self, function: Callable[[Any], Any], tasks: Sequence[Any], threads: int) -> list[Any]:
+        return list(map(function, tasks))
+
+    def multiply(self, table: Array, tile: Array, out: Array) -> None:
+        slices, _, length = tile.shape
+        if slices > 1 and length > 1:
+            out[...] = (table @ tile).transpose(1, 0, 2)
+            return
+        matrix, out = (tile[0], out[:, 0]) if slices == 1 else (tile[:, :, 0].T, out[:, :, 0])
+        if out.flags.c_contiguous:
+            table.dot(matrix, out=out)
+        else:
+            out[...] = table.dot(matrix)
 
     def upload(self, array: NDArray[Any]) -> Array:
         return upload(self.xp, array)

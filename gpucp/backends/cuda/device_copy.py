@@ -1,6 +1,5 @@
 """The device copy of a tensor on a GPU: sorted COO, and a permutation per mode."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from gpucp.backends.protocols import Array
 from gpucp.base import InputError, real_array, shape_text
 from gpucp.base.interop import is_on_gpu
 from gpucp.tensor import SparseTensor
-from gpucp.tensor.dense import slabs
+from gpucp.tensor.dense import beside, memory_order, slabs
 
 _SLAB_CELLS = 2**22
 
@@ -78,14 +77,18 @@ def upload(cupy: Any, array: NDArray[Any]) -> Array:
 
 
 def upload_dense(cupy: Any, array: Any, precision: np.dtype[Any]) -> Array:
-    """In row-major order. An array that is on this GPU in that order and precision is used as it is."""
+    """An array that is on this GPU is used as it is. Any other gets a copy in row-major order and that precision."""
     if is_on_gpu(array) and array.device.id == cupy.cuda.Device().id:
-        return cupy.ascontiguousarray(array, precision)
-    on_device = cupy.empty(array.shape, precision)
-    for slab in slabs(array.shape, _SLAB_CELLS):
-        with array.device if is_on_gpu(array) else nullcontext():
-            piece = np.ascontiguousarray(real_array("A dense tensor", array[slab]), precision)
-        on_device[slab].set(piece)
+        return array
+    on_device, modes = cupy.empty(array.shape, precision), memory_order(array)
+    source, target = array.transpose(modes), on_device.transpose(modes)  # The GPU is the quicker at transposing.
+    for slab in slabs(source.shape, _SLAB_CELLS):
+        with beside(array):
+            piece = np.ascontiguousarray(real_array("A dense tensor", source[slab]), precision)
+        if target.flags.c_contiguous:
+            target[slab].set(piece)
+        else:
+            target[slab] = upload(cupy, piece)
     return on_device
 
 

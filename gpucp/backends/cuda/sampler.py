@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.backends.cuda.device_copy import copy_to_gpu, upload, upload_dense
+from gpucp.backends.cuda.device_copy import copy_to_gpu, upload
 from gpucp.backends.cuda.sources import BLOCK
 from gpucp.backends.cuda.workspace import FactorPool
 from gpucp.backends.protocols import Array, Device, unstack
@@ -43,7 +43,7 @@ class CudaSampler(Sampler):
         self._work, self._launch = work, work.program.launch
         self._lengths = upload(self.xp, np.array(self.shape, np.int32))
         if isinstance(data, DenseData):
-            self.array = upload_dense(self.xp, data.array, work.precision)
+            self.array = self.xp.ascontiguousarray(data.array, work.precision)
             self._tensor = {"coords": None, "values": self.array}
         else:
             copy, values = copy_to_gpu(self.xp, data, work.precision.name)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from gpucp.backends.protocols import Array, Device, product, unstack
 from gpucp.backends.sampling.sampler import Sample, Sampler
 from gpucp.backends.sampling.strata import AS_ZERO, CELLS, LEAVE_OUT, Strata
-from gpucp.base import real_array, traced
+from gpucp.base import traced
 from gpucp.base.hashing import random_bits
 from gpucp.losses import FLOOR
 from gpucp.tensor import DenseData, SparseTensor
@@ -20,7 +20,7 @@ class NumpySampler(Sampler):
     def __init__(self, kernels: Device, data: SparseTensor | DenseData) -> None:
         super().__init__(kernels, data)
         if isinstance(data, DenseData):
-            self.array = real_array("A dense tensor", data.array)
+            self.array = data.array
 
     @traced("kernel", "draw")
     def draw(self, strata: Strata, key: int) -> Sample:
