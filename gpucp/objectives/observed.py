@@ -197,12 +197,14 @@ class ObservedPoisson(ObservedObjective, PoissonObjective):
         own = self._whole.gauss_newton(factors) if self._whole else self.kernels.gauss_newton(factors, self.loss)
         return cast(GaussNewton, own)
 
-    def updates(self, factors: Factors, mode: int) -> Updates:
+    def exposures(self, factors: Factors, mode: int) -> Array:
         if self._whole:
             whole = product(list(map(self.kernels.column_sums, factors)), without=mode).astype(self.dtype)
-            sums = _beyond_rounding(whole - self._listed.row_sums(self.kernels.folded(factors), mode), whole)
-        else:
-            sums = self.kernels.row_sums(factors, mode)
+            return _beyond_rounding(whole - self._listed.row_sums(self.kernels.folded(factors), mode), whole)
+        return self.kernels.row_sums(factors, mode)
+
+    def updates(self, factors: Factors, mode: int) -> Updates:
+        sums = self.exposures(factors, mode)
         return _ObservedUpdates(self.xp, (self._whole or self).kernels.updates(factors, mode), factors[mode], sums)
 
 

@@ -51,6 +51,10 @@ class PoissonObjective(Objective):
         """The subproblem of one mode, where the other factors' columns sum to one, for multiplicative updates."""
         return cast(Updates, self.kernels.updates(factors, mode))
 
+    def exposures(self, factors: Factors, mode: int) -> Array:
+        """There, Σ π over each row's observed cells: what the Φ of `updates` has been divided by."""
+        return 1.0
+
     def row_losses(self, factors: Factors, mode: int) -> "RowLosses":
         """The same, row by row."""
         return RowLosses(self.kernels.row_problems(factors, mode))
