@@ -44,6 +44,10 @@ class Terms:
         """Whether a column may change its sign."""
         return not self.unimodal and max(self.low, -1) == -min(self.high, 1)
 
+    def convex(self, length: int) -> bool:
+        """Whether the multiples of the columns that are allowed form a convex set."""
+        return not self.unimodal and (not self.bounded or self.simplex or self.sets_scale(length))
+
     def sets_scale(self, length: int) -> bool:
         """Whether the columns are scaled to meet the bounds, where others have standard length."""
         one_sided = 0 < self.low < self.high < math.inf or -math.inf < self.low < self.high < 0

@@ -151,7 +151,7 @@ def check_domain(data: TensorData, loss: Loss) -> None:
 
 
 def check_zeros(data: TensorData, loss: Loss) -> None:
-    if loss.domain == "positive" and (zeros := data.cells - data.nnz):
+    if loss.domain == "positive" and (zeros := data.observed_zeros):
         first = data.first_zero()
         raise InputError(
             f"The tensor has {zeros:,} zeros, the first at {first}, but the {loss.label} loss has no minimum at a zero "

@@ -15,13 +15,13 @@ from gpucp.solvers.steps.proximal import feasible
 from gpucp.solvers.steps.subproblem import HELD_ENTRIES, Subproblem
 
 _WARM_SWEEPS = 8
-_MORE_STEPS = (1, 4, 16)  # Times `inner`, for the sweeps that are tried in turn until one is no worse.
 _LARGEST_RIDGE = 1e8  # It stands for that of a component of weight zero, which can then still come back.
 
 
 @dataclass(frozen=True, kw_only=True)
 class ADMMState(State):
     duals: list[list[Array]]  # Of each mode.
+    descending: list[int]  # The modes where ADMM has failed.
     previous: list[Array]  # The factors before the last sweep,
     previous_weights: Array = None
     run: int = 0  # and the sweeps since momentum last failed.
@@ -70,24 +70,34 @@ class ADMM(Solver):
         return begun if good and begun.merit <= warm.merit else warm
 
     def step(self, problem: Problem, state: ADMMState) -> ADMMState:
-        highest = state.merit + problem.objective.noise_at(state.objective)
         if state.run:
             swept = _sweep(problem, state, self.inner, state.run / (state.run + 3))
             if swept.merit <= state.merit:
                 return _accepted(problem, state, swept, state.run + 1)
-        for more in _MORE_STEPS:
-            if (swept := _sweep(problem, state, more * self.inner, 0)).merit <= highest:
+        highest = state.merit + problem.objective.noise_at(state.objective)
+        for more, descending in _attempts(problem, state.descending):
+            swept = _sweep(problem, replace(state, descending=descending), more * self.inner, 0)
+            if swept.merit <= highest:
                 return _accepted(problem, state, swept, 1)
             state = replace(state, duals=swept.duals)
-        if (swept := _sweep(problem, state, 4 * self.inner, 0, descend=True)).merit <= highest:
-            return _accepted(problem, state, swept, 1)
         return replace(state, run=0, settled=True, converged="stationary")
+
+
+def _attempts(problem: Problem, descending: list[int]) -> list[tuple[int, list[int]]]:
+    """For each sweep to try, its multiple of the steps, and the modes that give up ADMM for good.
+
+    Descent is slow under a strong penalty on roughness, so those modes are the last to turn to it.
+    """
+    terms = problem.constraints.terms
+    cycling = [mode for mode in problem.free_modes if not terms[mode].convex(problem.shape[mode])]
+    rough = [mode for mode in cycling if mode in descending or not terms[mode].smooth]
+    return [(1, descending), (4, rough), (16, rough), (64, cycling)]
 
 
 def _begun(problem: Problem, state: State) -> ADMMState:
     model = {name: getattr(state, name) for name in ("weights", "factors", "objective", "key", "restarts")}
     penalty = problem.penalty_of(state)
-    return ADMMState(**model, penalty=penalty, duals=[[] for _ in problem.shape], previous=[])
+    return ADMMState(**model, penalty=penalty, duals=[[] for _ in problem.shape], descending=[], previous=[])
 
 
 def _signs_alone(constraints: Constraints) -> Constraints:
@@ -105,7 +115,7 @@ def _accepted(problem: Problem, state: ADMMState, swept: ADMMState, run: int) ->
     return replace(swept, run=run, settled=swept.unrest <= 2 * abs(state.merit - swept.merit) + noise)
 
 
-def _sweep(problem: Problem, state: ADMMState, steps: int, momentum: float, descend: bool = False) -> ADMMState:
+def _sweep(problem: Problem, state: ADMMState, steps: int, momentum: float) -> ADMMState:
     xp, terms, free = problem.xp, problem.constraints.terms, problem.free_modes
     weights, factors, duals, unrest = state.weights, list(state.factors), list(state.duals), 0.0
     if momentum:
@@ -117,14 +127,14 @@ def _sweep(problem: Problem, state: ADMMState, steps: int, momentum: float, desc
     for mode, gram, rhs in problem.gaussian.normal_equations(factors, grams, free):
         subproblem = Subproblem(problem, mode, gram, rhs, _ridges(problem, weights, costs[:mode] + costs[mode + 1 :]))
         start = factors[mode] * weights
-        solution = subproblem.descent(start, steps) if descend else subproblem.admm(start, duals[mode], steps)
+        solution = subproblem.descent(start) if mode in state.descending else subproblem.admm(start, duals[mode], steps)
         inner_product = problem.dot(rhs, solution.factor) if mode == free[-1] else None
         norms = xp.sqrt(problem.gram(solution.factor).diagonal())
         factors[mode] = problem.device.normalised(solution.factor, norms, state.factors[mode])
         weights, grams[mode] = norms.astype(problem.dtype), problem.gram(factors[mode])
         duals[mode], unrest = solution.duals, unrest + solution.unrest
         costs[mode] = column_costs(xp, terms[mode], factors[mode])
-    if problem.data.missing:
+    if not problem.gaussian.shares_grams:
         objective = problem.objective.value(weights, factors)
     else:
         overlaps = product(grams) * norms * norms[:, None]

@@ -8,8 +8,9 @@ import numpy as np
 
 from gpucp.backends.protocols import Array, Factors
 from gpucp.base import real_number, traced, whole_number
-from gpucp.losses import Poisson
+from gpucp.losses import Loss, Poisson
 from gpucp.solvers.base import Problem, Solver, State
+from gpucp.solvers.steps.penalised_counts import penalised_updates
 
 # The customary values suit counts in modes of up to this length. A longer mode has smaller entries.
 _CUSTOMARY_LENGTH = 100
@@ -53,6 +54,9 @@ class MU(Solver):
             if getattr(self, option) is not None:
                 real_number(option, getattr(self, option))
 
+    def honours(self, loss: Loss) -> tuple[str, ...]:
+        return "l1", "smooth"
+
     def start(self, problem: Problem, state: State) -> MUState:
         return MUState(**vars(state), wants_to_grow={})
 
@@ -66,10 +70,14 @@ class MU(Solver):
         for mode in problem.free_modes:
             previous = factors[mode]
             factors[mode] = self._weighted(problem, previous, weights, wants_to_grow.get(mode))
-            factor, phi, optimal = self._update(problem, factors, mode, watch)
+            if (terms := problem.constraints.terms[mode]).l1 or terms.smooth:
+                factor, optimal = penalised_updates(problem, factors, mode, self.inner), False
+            else:
+                factor, phi, optimal = self._update(problem, factors, mode, watch)
+                wants_to_grow[mode] = phi > 1
             sums = problem.device.column_sums(factor)
             factors[mode] = problem.device.normalised(factor, sums, previous, negligible)
-            weights, wants_to_grow[mode] = sums.astype(problem.dtype), phi > 1
+            weights = sums.astype(problem.dtype)
             all_optimal &= optimal
         state = replace(
             state,
@@ -80,6 +88,7 @@ class MU(Solver):
             converged="kkt" if all_optimal else None,
             wants_to_grow=wants_to_grow,
         )
+        state = replace(state, penalty=problem.penalty_of(state))
         return self._snapped(problem, state) if all_optimal and self.kkt_tol is None else state
 
     def _snapped(self, problem: Problem, state: MUState) -> MUState:

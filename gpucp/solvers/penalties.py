@@ -15,10 +15,14 @@ def column_costs(xp: Any, terms: Terms, factor: Array) -> tuple[Array, Array]:
     return linear, terms.smooth * _roughness(wide) if terms.smooth else 0.0
 
 
-def shape_costs(xp: Any, terms: Terms, factor: Array) -> Array:
-    """Under the Poisson loss, what each column adds for each event of an average component."""
+def shape_costs(xp: Any, terms: Terms, factor: Array, seen: Array) -> Array:
+    """Under the Poisson loss, what each column adds for each event of an average component.
+
+    Its size is taken over the `seen` rows, or it could look sparse or smooth by growing where nothing was observed.
+    """
     wide = factor.astype(np.float64, copy=False)
-    spread = -terms.l1 / 2 * xp.log((wide * wide).sum(axis=0)) if terms.l1 else 0.0
+    wide = wide / xp.maximum((wide * seen).sum(axis=0), 1e-100)
+    spread = -terms.l1 / 2 * xp.log(xp.maximum((wide * wide * seen).sum(axis=0), 1 / len(wide))) if terms.l1 else 0.0
     return spread + (2 * terms.smooth * _roughness(xp.sqrt(wide)) if terms.smooth else 0.0)
 
 

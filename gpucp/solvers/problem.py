@@ -11,7 +11,7 @@ import numpy as np
 
 from gpucp.backends.protocols import Array, Device, product
 from gpucp.constraints.base import Constraint, Constraints, Scale
-from gpucp.objectives import GaussianObjective, Objective, PoissonObjective
+from gpucp.objectives import GaussianObjective, Objective, ObservedObjective, PoissonObjective
 from gpucp.solvers.penalties import column_costs, shape_costs
 
 
@@ -115,13 +115,24 @@ class Problem:
         if counts and self.constraints.ridge:
             free = [self.gram(state.factors[mode]).diagonal() for mode in self.free_modes]
             return self.penalty(weights * xp.sqrt(product(free)))
-        pairs = zip(self.constraints.terms, state.factors, strict=True)
-        if not (shaped := [(terms, factor) for terms, factor in pairs if terms.l1 or terms.smooth]):
+        pairs = enumerate(zip(self.constraints.terms, state.factors, strict=True))
+        if not (shaped := {mode: (terms, factor) for mode, (terms, factor) in pairs if terms.l1 or terms.smooth}):
             return self.penalty(weights)
         if counts:
-            return self.data.total / self.rank * float(sum(shape_costs(xp, *own) for own in shaped).sum())
-        sizes, costs = xp.abs(weights.astype(np.float64)), [column_costs(xp, *own) for own in shaped]
+            shapes: Array = sum(shape_costs(xp, *own, self.seen_rows(mode)) for mode, own in shaped.items())
+            return self.data.total / self.rank * float(shapes.sum())
+        sizes, costs = xp.abs(weights.astype(np.float64)), [column_costs(xp, *own) for own in shaped.values()]
         return self.penalty(weights) + float(sum(linear + square * sizes / 2 for linear, square in costs) @ sizes)
+
+    def seen_rows(self, mode: int) -> Array:
+        """Whether each slice has an observed cell, as a column or as one value for all."""
+        return cast(ObservedObjective, self.objective).rows_with(mode, 1) if self.data.missing else True
+
+    @cached_property
+    def smallest_value(self) -> float:
+        """Of the positive ones."""
+        values = self.data.extremes.values
+        return float(values.min(where=values > 0, initial=math.inf))
 
     @cached_property
     def zero_objective(self) -> float:

@@ -10,6 +10,7 @@ from gpucp.backends.dense.residuals import khatri_rao_triangle
 from gpucp.backends.protocols import Array, Factors
 from gpucp.base import InputError, real_number, traced, whole_number
 from gpucp.base.hashing import random_key
+from gpucp.losses import Loss
 from gpucp.solvers.base import Footprint, Problem, Sizes
 from gpucp.solvers.mu import MU, MUState, Watch
 
@@ -39,6 +40,10 @@ class SVDrop(MU):
         if real_number("gamma", self.gamma) <= 1:
             raise InputError(f"gamma, the factor by which a singular value falls, must be above 1, not {self.gamma}.")
         whole_number("max_restarts", self.max_restarts, 0)
+
+    def honours(self, loss: Loss) -> tuple[str, ...]:
+        """A penalty's updates aren't watched."""
+        return ()
 
     def footprint(self, fit: Sizes) -> Footprint:
         held = fit.on_gpu(own=0.55, wide=0.6, own_mode=4.6, wide_mode=1.8, earlier=1.35)

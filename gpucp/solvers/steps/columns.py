@@ -20,15 +20,14 @@ Columns = NDArray[np.float64]  # A factor's transpose, so that each column is co
 
 def to_host(device: Device, matrix: Array) -> Columns:
     """A copy. A GPU does the transposing."""
-    return np.array(matrix.T, np.float64, order="C") if device.xp is np else _fetched(device, matrix)
-
-
-def _fetched(device: Device, matrix: Array) -> Columns:
+    if device.xp is np:
+        return np.array(matrix.T, np.float64, order="C")
     return device.download(device.xp.ascontiguousarray(matrix.T, np.float64))
 
 
-def to_device(device: Device, columns: Columns) -> Array:
-    return device.xp.ascontiguousarray((columns if device.xp is np else device.upload(columns)).T, device.dtype)
+def to_device(device: Device, columns: Columns, dtype: Any = None) -> Array:
+    on_device = columns if device.xp is np else device.upload(columns)
+    return device.xp.ascontiguousarray(on_device.T, dtype or device.dtype)
 
 
 @traced("phase", "unimodal regression")

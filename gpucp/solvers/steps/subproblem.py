@@ -11,12 +11,15 @@ import numpy as np
 
 from gpucp.backends.protocols import Array, Scalar
 from gpucp.base import traced
+from gpucp.objectives.observed import RowGrams
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.steps.proximal import proximal_steps
 
 HELD_ENTRIES = 2**24  # The most of the rows' matrices that are kept. Any more are made anew for each step.
 _RHO = 0.3  # Of the diagonal.
 _LEAST_DIAGONAL = 1e-2  # Of its column's mean, so that a row with no data still has a ρ.
+
+_ALL = slice(None)
 
 Solve = Callable[[Array], Array]
 
@@ -25,9 +28,10 @@ class _SharedGram:
     def __init__(self, problem: Problem, gram: Array) -> None:
         self._xp, self._gram, self._narrow = problem.xp, gram, gram.astype(problem.dtype, copy=False)
         self.diagonal = gram.diagonal()[None]
+        self.at_hand = True
 
-    def times(self, factor: Array) -> Array:
-        return factor @ self._narrow
+    def times(self, factor: Array, columns: slice = _ALL) -> Array:
+        return factor @ self._narrow[:, columns]
 
     def solver(self, shift: Array) -> Solve:
         inverse = self._xp.linalg.inv(self._gram + self._xp.diag(shift[0])).astype(self._narrow.dtype, copy=False)
@@ -35,16 +39,17 @@ class _SharedGram:
 
 
 class _RowGrams:
-    def __init__(self, problem: Problem, grams: Any, length: int) -> None:
+    def __init__(self, problem: Problem, grams: RowGrams, length: int) -> None:
         self._problem, self._grams, xp = problem, grams, problem.xp
         self._held = list(grams.batches()) if length * problem.rank**2 <= HELD_ENTRIES else None
+        self.at_hand = self._held is not None
         self.diagonal = xp.concatenate([xp.maximum(own.diagonal(0, 1, 2), 0) for _, own in self._batches()])
 
     def _batches(self) -> Iterable[tuple[slice, Array]]:
-        return self._held or self._grams.batches()  # type: ignore[no-any-return]
+        return self._held or self._grams.batches()
 
-    def times(self, factor: Array) -> Array:
-        return self._by_batches(self._batches(), factor)
+    def times(self, factor: Array, columns: slice = _ALL) -> Array:
+        return self._by_batches(((rows, own[:, columns]) for rows, own in self._batches()), factor)
 
     def solver(self, shift: Array) -> Solve:
         xp, identity = self._problem.xp, self._problem.xp.eye(self._problem.rank)
@@ -77,12 +82,11 @@ class Solution(NamedTuple):
 class Subproblem:
     def __init__(self, problem: Problem, mode: int, gram: Any, rhs: Array, ridges: Array) -> None:
         self._problem, self._terms, self._rhs, self._ridges = problem, problem.constraints.terms[mode], rhs, ridges
-        shared = not hasattr(gram, "batches")
+        shared = problem.gaussian.shares_grams
         self._gram = _SharedGram(problem, gram) if shared else _RowGrams(problem, gram, len(rhs))
         diagonal = self._gram.diagonal
         if not shared:
-            mean = diagonal.mean(axis=0, keepdims=True)
-            mean = problem.xp.maximum(mean, 1e-12)
+            mean = problem.xp.maximum(diagonal.mean(axis=0, keepdims=True), 1e-30)
             diagonal = problem.xp.maximum(diagonal, _LEAST_DIAGONAL * mean)
             diagonal = diagonal.max(axis=0, keepdims=True) if self._terms.bounded else diagonal
         self._diagonal = diagonal + ridges
@@ -112,20 +116,23 @@ class Subproblem:
             own *= rho
         return Solution(copies[-1], scaled, gaps + self._curvature(copies[-1] - factor))
 
-    @traced("phase", "proximal gradient")
-    def descent(self, factor: Array, steps: int) -> Solution:
-        """Slow, but from a factor that is allowed it can't go uphill, even where the allowed set isn't convex."""
-        problem, smooth = self._problem, self._terms.smooth
-        rho = (problem.rank * (self._diagonal - self._ridges) + self._ridges + 4 * smooth).astype(problem.dtype)
-        proxes = proximal_steps(problem.device, replace(self._terms, smooth=0), rho, len(factor))
-        if not proxes:  # It is convex.
-            return self.admm(factor, [], steps)
-        for _ in range(steps):
-            pull, rises = self._residual(factor), smooth * (factor[1:] - factor[:-1])
+    @traced("phase", "column by column")
+    def descent(self, factor: Array) -> Solution:
+        """A proximal gradient step for each column in turn, which without smoothness is its exact minimum.
+
+        ADMM can cycle where the allowed set isn't convex. From a factor that is allowed, this can't go uphill.
+        """
+        problem, smooth, moved = self._problem, self._terms.smooth, factor.copy()
+        width = 1 if self._gram.at_hand else problem.rank
+        rho = (width * (self._diagonal - self._ridges) + self._ridges + 4 * smooth).astype(problem.dtype)
+        for block in (slice(first, first + width) for first in range(0, problem.rank, width)):
+            (prox,) = proximal_steps(problem.device, replace(self._terms, smooth=0), rho[:, block], len(factor))
+            pull, rises = self._residual(moved, block), smooth * (moved[1:, block] - moved[:-1, block])
             pull[:-1] += rises
             pull[1:] -= rises
-            factor = proxes[0](factor + pull / rho)
-        return Solution(factor, [], 0.0)
+            moved[:, block] = prox(moved[:, block] + pull / rho[:, block])
+        change = (moved - factor) * rho  # The gradient that the steps followed.
+        return Solution(moved, [], problem.dot(change / self._diagonal, change) / 2)
 
     def _unconstrained(self, factor: Array) -> Solution:
         """A trace of damping leaves the directions that G can't tell apart as they are."""
@@ -133,8 +140,9 @@ class Subproblem:
         change = self._gram.solver(self._ridges + damping)(residual := self._residual(factor))
         return Solution(factor + change, [], self._problem.dot(change, residual) / 2)
 
-    def _residual(self, factor: Array) -> Array:
-        return self._rhs - self._gram.times(factor) - factor * self._ridges.astype(factor.dtype)
+    def _residual(self, factor: Array, columns: slice = _ALL) -> Array:
+        ridges = self._ridges[columns].astype(factor.dtype)
+        return self._rhs[:, columns] - self._gram.times(factor, columns) - factor[:, columns] * ridges
 
     def _curvature(self, change: Array) -> Scalar:
         return self._problem.dot(change, self._gram.times(change)) / 2
