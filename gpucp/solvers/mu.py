@@ -15,6 +15,7 @@ from gpucp.solvers.steps.penalised_counts import penalised_updates
 # The customary values suit counts in modes of up to this length. A longer mode has smaller entries.
 _CUSTOMARY_LENGTH = 100
 _KAPPA, _KAPPA_TOL, _KKT_TOL = 1e-2, 1e-10, 1e-4
+_WARM_SWEEPS = 8
 
 
 class Watch(NamedTuple):
@@ -58,7 +59,15 @@ class MU(Solver):
         return "l1", "smooth"
 
     def start(self, problem: Problem, state: State) -> MUState:
-        return MUState(**vars(state), wants_to_grow={})
+        """A penalty would sharpen or flatten the accidents of a random start. So that is first fitted a little."""
+        begun = warm = MUState(**vars(state), wants_to_grow={})
+        if not problem.constraints.demands:
+            return begun
+        plain = problem.under(problem.constraints.scale_free())
+        for _ in range(_WARM_SWEEPS):
+            warm = self.sweep(plain, warm)
+        better = warm.objective + problem.penalty_of(warm) < begun.objective + problem.penalty_of(begun)
+        return replace(warm, wants_to_grow={}) if better else begun
 
     def step(self, problem: Problem, state: MUState) -> MUState:
         return self.sweep(problem, state)

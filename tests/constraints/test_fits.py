@@ -8,7 +8,7 @@ import pytest
 import gpucp
 from gpucp import CPModel, InputError, decompose
 from gpucp.constraints import L1, Bounds, Nonnegative, Ridge, Simplex, Smooth, Unimodal
-from gpucp.solvers import ALS, Mirror
+from gpucp.solvers import ALS, MU, Mirror
 from gpucp.solvers.steps import subproblem
 from tests.mpi import on_processes
 
@@ -139,7 +139,7 @@ def test_at_convergence_no_entry_can_move_downhill(loss, nonnegative, strengths,
     data, constraints = X if loss == "gaussian" else COUNTS, {mode: [] for mode in range(3)}
     for (mode, name), strength in strengths.items():
         constraints[mode].append(f"{name}:{strength}")
-    method = "admm" if loss == "gaussian" else "auto"
+    method = "admm" if loss == "gaussian" else "auto" if (1, "ridge") in strengths else MU(kkt_tol=1e-8)
     result = fit(constraints, data, loss=loss, method=method, nonnegative=nonnegative, mask=mask, tol=1e-12)
     assert result.converged
     factors = [factor * result.model.weights ** (1 / 3) for factor in result.model.factors]
@@ -158,7 +158,7 @@ def test_a_penalty_on_one_mode_bites_harder_with_its_strength(data):
     def mode_one(penalty):
         return fit({1: penalty}, data, method="admm" if data is X else "mu").model.factors[1]
 
-    zeros = [(mode_one(L1(strength)) == 0).sum() for strength in (0, None, 8 if data is X else 2)]
+    zeros = [(mode_one(L1(strength)) == 0).sum() for strength in (0, None, 8 if data is X else 0.3)]
     roughness = [(np.diff(mode_one(Smooth(strength)), axis=0) ** 2).sum() for strength in (0, None, 5)]
     assert zeros[0] <= zeros[1] < zeros[2] and zeros[0] + 4 < zeros[2]
     assert roughness[0] > 1.2 * roughness[1] > 1.5 * roughness[2]

@@ -11,6 +11,7 @@ from gpucp.base import traced
 from gpucp.solvers.problem import Problem
 from gpucp.solvers.steps.columns import smoother, to_device, to_host
 
+_FAINTEST = 1e-10  # Of an average component.
 _NEGLIGIBLE = 1e-3  # Of the smallest value, over the rank. No nonzero rests on entries that explain so little.
 
 
@@ -22,11 +23,14 @@ def penalised_updates(problem: Problem, factors: Factors, mode: int, steps: int)
     updates, factor = problem.poisson.updates(factors, mode), factors[mode].astype(np.float64)
     share, least = problem.data.total / problem.rank, _NEGLIGIBLE * problem.smallest_value / problem.rank
     for step in range(steps):
+        # The penalty still judges a dying component's shape, so that is kept in range.
+        sizes = sums(factor * seen)
+        factor *= xp.maximum(_FAINTEST * share / xp.where(sizes > 0, sizes, np.inf), 1)
+        sizes = xp.maximum(sizes, _FAINTEST * share)
         gain, cost = updates.phi_at(factor.astype(problem.dtype)).astype(np.float64) * exposures, exposures
         explained, counted = factor * gain, factor * seen
-        sizes = xp.maximum(sums(counted), 1e-12 * share)
         if terms.l1:  # The tangent bounds log ‖B‖₁, and Jensen's inequality −log ‖B‖₂.
-            gain += terms.l1 * share * counted / xp.maximum(sums(counted * counted), (1e-20 * share) ** 2)
+            gain += terms.l1 * share * counted / xp.maximum(sums(counted * counted), (_FAINTEST**2 * share) ** 2)
             cost = cost + terms.l1 * share / sizes
         if terms.smooth:
             factor = _smoothed(problem, factor, gain, cost, terms.smooth * share / sizes, seen / sizes)

@@ -16,7 +16,7 @@ from gpucp.solvers.problem import Problem
 from gpucp.solvers.steps.proximal import proximal_steps
 
 HELD_ENTRIES = 2**24  # The most of the rows' matrices that are kept. Any more are made anew for each step.
-_RHO = 0.3  # Of the diagonal.
+_RHO = 0.1  # Of the diagonal.
 _LEAST_DIAGONAL = 1e-2  # Of its column's mean, so that a row with no data still has a ρ.
 
 _ALL = slice(None)
