@@ -29,6 +29,7 @@ SMALL = np.arange(24).reshape(4, 3, 2) ** 2 % 7
 STORED = {
     "search": {"method": "search", "starts": 2, "max_iter": 3},
     "hybrid": {"method": solvers.Hybrid(first_iter=4)},
+    "admm": {"method": "admm", "constraints": {0: ["nonnegative", "smooth"], 1: "unimodal"}},
     **{name: {"method": name} for name in ("mu", "als", "popt", "dgn", "qnr", "ggn")},
 }
 
