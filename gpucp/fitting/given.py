@@ -1,8 +1,14 @@
 """Checks of a model that the caller gives: to start from, to hold fixed or to evaluate."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-from gpucp.base import InputError, whole_number
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucp.backends.distributed.splitting import SplitData
+from gpucp.base import InputError, real_array, whole_number
+from gpucp.base.interop import unwrapped
 from gpucp.base.labels import check_same_labels
 from gpucp.constraints.base import Constraints
 from gpucp.model import CPModel, from_peer
@@ -27,13 +33,40 @@ def checked_model(name: str, model: object, data: TensorData, nonnegative: bool)
 
 def checked_init(init: object, data: TensorData, rank: int, constraints: Constraints) -> CPModel | str | None:
     if isinstance(init, str):
-        if init != "random":
-            raise InputError(f"init must be 'random' or a CPModel, not {init!r}. Read a file with load_model.")
-        return None
-    model = checked_model("The start (init)", init, data, constraints.nonnegative)
+        if init not in ("random", "svd"):
+            raise InputError(
+                f"init must be 'random', 'svd', a CPModel or a list of factors, not {init!r}. Read a file with "
+                "load_model."
+            )
+        if init == "svd" and isinstance(data, SplitData):
+            raise InputError(
+                "init='svd' needs the whole tensor in one process. Use init='random', spread='starts', or a model "
+                "from a fit with init='svd' and max_iter=0 in one process."
+            )
+        return None if init == "random" else init
+    given = _from_factors(init, data.ndim) if isinstance(init, list | tuple) else init
+    model = checked_model("The start (init)", given, data, constraints.nonnegative)
     if model.rank != rank:
         raise InputError(f"The start (init) has rank {model.rank}, but rank {rank} was asked for.")
     return model
+
+
+def _from_factors(given: Sequence[Any], order: int) -> CPModel:
+    """One for each mode, with weights of 1; or the pair of weights and factors that a model unpacks to."""
+    weights = None
+    if len(given) == 2 and (given[0] is None or _numbers("init[0]", given[0]).ndim == 1):
+        weights, given = given if isinstance(given[1], list | tuple) else (None, given)
+    if len(given) != order:
+        raise InputError(f"init must have a factor for each of the tensor's {order} modes, but has {len(given)}.")
+    factors = [_numbers(f"Factor {mode} of init", factor) for mode, factor in enumerate(given)]
+    if any(factor.ndim != 2 or factor.shape[1] != factors[0].shape[1] for factor in factors):
+        shapes = ", ".join(str(factor.shape) for factor in factors)
+        raise InputError(f"Each factor of init must have shape (length of its mode, rank), but they have {shapes}.")
+    return CPModel(np.ones(factors[0].shape[1]) if weights is None else weights, factors)
+
+
+def _numbers(name: str, value: object) -> NDArray[Any]:
+    return real_array(name, unwrapped(value))
 
 
 def checked_fixed_modes(modes: object, order: int, init: CPModel | str | None) -> tuple[int, ...]:

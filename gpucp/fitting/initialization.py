@@ -4,26 +4,30 @@ import math
 import weakref
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
-from gpucp.backends.protocols import product, ratio_limit
+from gpucp.backends.protocols import Mttkrp, product, ratio_limit
 from gpucp.base import InputError, traced
 from gpucp.fitting.standard_form import standard_form
-from gpucp.losses import Custom, PoissonLog
+from gpucp.fitting.unfoldings import leading_vectors
+from gpucp.losses import Custom, Gaussian, PoissonLog
 from gpucp.model import CPModel
 from gpucp.model.scaling import Matrix, normalise
 from gpucp.solvers.base import Problem, State
 
 _LIFT = 1e-3  # The share of a random start that is mixed into one that can't be used as it is.
+_OFF_ZERO = 1e-2  # The share of a random start in a nonnegative one from the SVD, and the least of a weight.
 _FAR = 1e3  # Of Σ |m| to a random start's. Beyond it an `init` is rescaled if that lowers the objective,
 _HOPELESS = 1e9  # and beyond this in any case: it is as good as zero, or its components cancel to rounding error.
 
 
 class Initializer:
-    """Start 0 is `init` if there is one; the others are random in the free modes."""
+    """Start 0 is `init`, a model or "svd", if there is one; the others are random in the free modes."""
 
     def __init__(self, problem: Problem, init: CPModel | str | None, seed: int) -> None:
+        self._by_svd = isinstance(init, str)
         init = init if isinstance(init, CPModel) else None
         self._data, self._problem, self._rank, self._init, self._seed = problem.data, problem, problem.rank, init, seed
         self._counts = problem.objective.loss.counts
@@ -34,7 +38,10 @@ class Initializer:
     @traced("phase", "initialization")
     def state(self, number: int) -> State:
         given = self._init if number == 0 else None
-        weights, factors = normalise(given.weights, given.factors, self._counts) if given else self._random(number)
+        if given:
+            weights, factors = normalise(given.weights, given.factors, self._counts)
+        else:
+            weights, factors = self._svd() if self._by_svd and number == 0 else self._random(number)
         state = self._uploaded(weights, factors)
         if given and self._problem.objective.loss.nonnegative and math.isinf(state.objective):
             # The model is zero at some nonzero, where the loss is infinite and gives a solver nothing to follow.
@@ -79,7 +86,36 @@ class Initializer:
         for mode, occupied in self._occupied.items():
             factors[mode] = np.zeros((len(occupied), self._rank))
             factors[mode][occupied] = 1 - generator.random((occupied.sum(), self._rank))
-        _, unit = normalise(np.ones(self._rank), [factors[mode] for mode in sorted(factors)], self._counts)
+        return self._at_scale([factors[mode] for mode in sorted(factors)])
+
+    def _svd(self) -> tuple[Matrix, list[Matrix]]:
+        """Each unfolding's leading left singular vectors, and random columns where it has too few."""
+        problem, generator = self._problem, np.random.default_rng([self._seed, 0, 2])
+        _, factors = normalise(*self._random(0), counts=False)
+        threads = getattr(getattr(problem.device, "whole", problem.device), "threads", 1)
+        for mode, factor in enumerate(factors):
+            vectors = leading_vectors(self._data.stored, mode, self._rank, generator, threads)
+            own = factor[:, : vectors.shape[1]]
+            if problem.constraints.nonnegative_in(mode):  # Multiplicative updates can't leave a zero.
+                vectors = _larger_part(vectors) + _OFF_ZERO * own
+            own[...] = vectors * self._data.occupied(mode)[:, None]
+        weights, unit = self._at_scale(factors)
+        signed = not any(map(problem.constraints.nonnegative_in, range(len(factors))))
+        fits = signed and problem.objective.loss == Gaussian() and isinstance(problem.device, Mttkrp)
+        return self._best_weights(unit) if fits and not self._data.missing else weights, unit
+
+    def _best_weights(self, unit: list[Matrix]) -> Matrix:
+        """In least squares. None is zero, since that component would have next to no gradient."""
+        device, dtype = self._problem.device, self._problem.dtype
+        (mttkrp,) = cast(Mttkrp, device).mttkrp_sweep([device.upload(own.astype(dtype)) for own in unit], [0])
+        overlaps = product([factor.T @ factor for factor in unit])
+        weights = np.linalg.lstsq(overlaps, (device.download(mttkrp) * unit[0]).sum(axis=0), rcond=1e-3)[0]
+        least = _OFF_ZERO * math.sqrt(self._data.squared_norm) / self._rank
+        best: Matrix = np.where(abs(weights) > least, weights, least)
+        return best
+
+    def _at_scale(self, factors: list[Matrix]) -> tuple[Matrix, list[Matrix]]:
+        _, unit = normalise(np.ones(self._rank), factors, self._counts)
         sizes = np.prod([np.abs(factor).sum(axis=0) for factor in unit], axis=0)
         return self._total() / self._rank / sizes, unit
 
@@ -134,6 +170,12 @@ class Initializer:
             f"The objective at the start is {state.objective}: its scale is too far from the data's for "
             f"{self._problem.dtype.name}."
         )
+
+
+def _larger_part(vectors: Matrix) -> Matrix:
+    """Of each column, its positive or its negative entries, as in Boutsidis and Gallopoulos's NNDSVD."""
+    positive = np.linalg.norm(np.maximum(vectors, 0), axis=0) > 0.7  # Of a unit vector's two parts, one reaches √½.
+    return np.maximum(np.where(positive, vectors, -vectors), 0)
 
 
 def _scales(sizes: Matrix) -> Matrix:

@@ -1,25 +1,30 @@
 """The CP model: a weighted sum of outer products."""
 
 import copy
+import math
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpucp.base import InputError, hooks, interop, real_array, shape_text, whole_number
+from gpucp.base import InputError, OutOfMemory, hooks, interop, limits, real_array, shape_text, size_text, whole_number
 from gpucp.base.labels import checked_labels, checked_mode_names
 from gpucp.losses import Custom, Loss, as_loss
 from gpucp.model.description import describe_components
 from gpucp.model.record import FitRecord, Record
 from gpucp.tensor.coordinates import checked_coordinates
+from gpucp.tensor.dense import slabs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CHUNK_ENTRIES = 2**16
+_SLAB_CELLS = 2**20
 
 
 class CPModel:
@@ -93,6 +98,24 @@ class CPModel:
             means[part] = terms.sum(axis=1)
         linked: NDArray[np.float64] = self._known_loss().mean(means)
         return linked
+
+    def to_array(self) -> NDArray[np.float64]:
+        """The mean under the model's loss at every cell, as `predict` gives it. One too large for memory is refused.
+
+        >>> CPModel([2], [[[1], [3]], [[1], [2]]]).to_array().tolist()
+        [[2.0, 4.0], [6.0, 12.0]]
+        """
+        weights, factors = self._checked_copy()
+        array, mean = _empty_array(self.shape), self._known_loss().mean
+        # The last modes make the columns of a matrix product, as many as keep their Khatri-Rao product small.
+        columns = factors.pop()
+        while len(factors) > 1 and factors[-1].size * len(columns) <= _CHUNK_ENTRIES:
+            columns = _khatri_rao(factors.pop(), columns)
+        for slab in slabs(self.shape[: len(factors)], max(1, _SLAB_CELLS // max(columns.shape))):
+            indices = [*slab, *[slice(None)] * (len(factors) - len(slab))]
+            rows = reduce(_khatri_rao, (np.atleast_2d(f[own]) for f, own in zip(factors, indices, strict=True)))
+            array[slab] = mean((rows * weights) @ columns.T).reshape(array[slab].shape)
+        return array
 
     def describe(self, *, top: int = 5) -> str:
         """Each component's weight, and its `top` labels in each mode."""
@@ -173,6 +196,24 @@ def from_peer(obj: object) -> object:
     """A `CPModel` for a pyttb `ktensor` or a TensorLy `CPTensor`; anything else as it is."""
     parts = interop.weights_and_factors(obj)
     return obj if parts is None else CPModel(*parts)
+
+
+def _empty_array(shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """Most systems would grant more than they have, and end the program once it is written to."""
+    needed, free = 8 * math.prod(shape), max(limits.host_limit() - limits.in_use(), 0)
+    if needed <= free:
+        with suppress(MemoryError, ValueError):
+            return np.empty(shape)
+    room = f"this machine has {size_text(free)} left ({limits.SETTING} overrides that)"
+    raise OutOfMemory(
+        f"A dense array of shape {shape_text(shape)} needs {size_text(min(needed, 10**300))}, but "
+        f"{room if needed > free else 'the system refused that much'}. Use predict for the cells that you need."
+    )
+
+
+def _khatri_rao(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    pairs: NDArray[Any] = first[:, None] * second
+    return pairs.reshape(-1, first.shape[1])
 
 
 def _finite_copy(name: str, value: ArrayLike) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.base import InputError, real_array
-from gpucp.base.interop import is_on_gpu, unwrapped
+from gpucp.base.interop import is_on_gpu
 from gpucp.tensor.data import TensorData
 from gpucp.tensor.sparse import SparseTensor, adopted
 from gpucp.tensor.statistics import Entries, digest
@@ -176,12 +176,9 @@ def _least_above_zero(sizes: Any) -> float:
 
 def as_dense(obj: Any) -> DenseData | None:
     """None for anything but an array that could be a tensor: `as_tensor` converts the rest, or says why it can't."""
-    if not is_on_gpu(obj):
-        is_sparse = "sparse" in str(getattr(obj, "layout", ""))  # As PyTorch says it.
-        if is_sparse or not isinstance(obj := unwrapped(obj), np.ndarray):
-            return None
+    if isinstance(obj, np.ndarray):
         obj = real_array("A dense tensor", obj)
-    elif obj.dtype.kind not in "biuf":
+    elif not is_on_gpu(obj) or obj.dtype.kind not in "biuf":
         return None
     return DenseData(obj) if obj.ndim >= 2 and obj.size else None
 

@@ -1,1 +1,3 @@
 """What memory a fit will take, and what there is."""
+
+from gpucp.base import limits as limits

@@ -6,7 +6,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from gpucp.base import InputError
+from gpucp.base.errors import InputError
 
 SETTING = "GPUCP_MEMORY_GB"
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -26,7 +26,8 @@ def main_memory() -> float:
 
 
 def in_use() -> float:
-    return _field("self/status", "VmRSS")
+    """The pages of a mapped file don't count: the system takes them back when it needs the room."""
+    return _field("self/status", "VmRSS") - _field("self/status", "RssFile")
 
 
 def peak_so_far() -> float:
