@@ -16,6 +16,7 @@ from gpucp.solvers.base import Solver
 # Work is counted in entries of factor rows that are fetched. docs/cuda.md says how these figures were measured.
 _WORK_PER_OPERATION = 180_000  # What one thread does while the host queues one operation for a GPU.
 _WORK_PER_CELL = 120  # For a loss that visits every cell.
+_WORK_PER_ARRAY_CELL, _WORK_PER_ARRAY_PRODUCT = 18, 1  # For an iteration of `als` on a dense array.
 _MOST_THREADS = 8  # Memory limits the sweeps, so more are not counted on.
 _NUMPY_SLOWDOWN = 50
 _SAMPLES_PER_ROW = 4
@@ -67,7 +68,8 @@ def _with_room(options: Sequence[Estimate], processes: Processes, *, last_resort
 def suits_gpu(fit: Estimate) -> bool:
     """Whether an iteration on `fit.device`, in main memory, would outlast the host's launches for a GPU."""
     threads = min(fit.threads or default_threads(), _MOST_THREADS)
-    least = _WORK_PER_OPERATION * (threads if fit.device == "cpu" else 1 / _NUMPY_SLOWDOWN)
+    by_blas = fit.data.is_dense and not any(part.only_samples for part in fit.solver.parts)  # NumPy is as quick there.
+    least = _WORK_PER_OPERATION * (threads if fit.device == "cpu" else 1 if by_blas else 1 / _NUMPY_SLOWDOWN)
     parts = zip(fit.solver.parts, fit.footprints, strict=True)
     return fit.data.on_gpu or any(own.sweeps * _work(fit, part) > least * own.operations for part, own in parts)
 
@@ -76,5 +78,7 @@ def _work(fit: Estimate, solver: Solver) -> float:
     rank, shape = fit.rank, (fit.data.local or fit.data).shape
     if solver.only_samples:
         return rank * _SAMPLES_PER_ROW * sum(shape) * len(shape)
+    if fit.data.is_dense:
+        return fit.data.cells * (_WORK_PER_ARRAY_CELL + _WORK_PER_ARRAY_PRODUCT * rank) + rank**2 * sum(shape)
     cells = math.prod(shape) if visits_cells(fit.data, fit.loss) else 0
     return rank * (fit.nnz * len(shape) + rank * sum(shape)) + _WORK_PER_CELL * cells

@@ -97,7 +97,7 @@ class _Survey:
         self._occupied = [self._xp.zeros(size, bool) for size in array.shape]
         self._all_occupied = [False] * array.ndim
         self._records: dict[str, tuple[float, Slab]] = {}  # The best score of each kind, and the slab that has it.
-        for slab in slabs(array.shape, _GPU_SLAB_CELLS if is_on_gpu(array) else _SLAB_CELLS):
+        for slab in slabs(array.shape, slab_cells(array.size, _GPU_SLAB_CELLS) if is_on_gpu(array) else _SLAB_CELLS):
             if not self._add(slab, self._values(slab)):
                 break
 
@@ -197,6 +197,11 @@ def module_of(array: Any) -> Any:
 def beside(array: Any) -> AbstractContextManager[Any]:
     """For work on an array where it is: its GPU is current meanwhile."""
     return sys.modules["cupy"].cuda.Device(array.device.id) if is_on_gpu(array) else nullcontext()
+
+
+def slab_cells(cells: int, most: int) -> int:
+    """Few enough that some copies of a slab are small beside the array."""
+    return min(most, max(_SLAB_CELLS // 2, cells // 32))
 
 
 def slabs(shape: tuple[int, ...], cells: int) -> Iterator[Slab]:

@@ -12,7 +12,7 @@ from gpucp.backends.protocols import Array, Device
 from gpucp.backends.sampling.sampler import Sampler
 from gpucp.base import traced
 from gpucp.tensor import DenseData
-from gpucp.tensor.dense import Slab, slabs
+from gpucp.tensor.dense import Slab, slab_cells, slabs
 
 _CELLS_PER_THREAD = 2**18  # Less work than this doesn't pay for waking a thread.
 _TILES_PER_THREAD = 2
@@ -53,7 +53,8 @@ class Contractions:
         self._device, self._array, self._precision = device, array, precision
         self._in_place = is_readable(array, precision)
         self.threads = threads_for(array.size, device.threads)
-        self._cells = device.product_cells[not self._in_place]
+        in_place, converted = device.product_cells
+        self._cells = in_place if self._in_place else slab_cells(array.size, converted)
         if self.threads > 1:
             self._cells = min(self._cells, -(-array.size // (_TILES_PER_THREAD * self.threads)))
         self._tilings: dict[tuple[int, int], tuple[list[tuple[_Piece, _Piece]], list[_Piece]]] = {}

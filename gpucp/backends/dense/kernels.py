@@ -17,7 +17,7 @@ from gpucp.backends.sampling.sampler import Sampler
 from gpucp.base import traced
 from gpucp.losses import Custom, Loss
 from gpucp.tensor import DenseData
-from gpucp.tensor.dense import Slab, slabs
+from gpucp.tensor.dense import Slab, slab_cells, slabs
 
 
 def product_precision(data: DenseData, dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -79,7 +79,7 @@ class DenseKernels(Wrapper):
         data = self._sampler.data if "_sampler" in vars(self) else self._shared.data
         assert isinstance(data, DenseData)
         stored, factors = data.array.transpose(data.modes), [factors[mode] for mode in data.modes]
-        pieces = list(slabs(stored.shape, self.tile_cells))
+        pieces = list(slabs(stored.shape, slab_cells(data.cells, self.tile_cells)))
         after = KhatriRao([self.xp.ones((1, factors[0].shape[1])), *factors[len(pieces[0]) :]]).table.T
 
         def summed(slab: Slab) -> Scalar:

@@ -36,8 +36,8 @@ class Group(NamedTuple):
 
     @property
     def entries(self) -> int:
-        """Of the table and the result, for one component."""
-        return self.depth + self.before * self.after
+        """For one component: of the result, and of two tables, since a new one is compared with the last."""
+        return 2 * self.depth + self.before * self.after
 
 
 class Schedule(NamedTuple):
@@ -101,7 +101,7 @@ def _ends(order: int) -> list[tuple[int, int]]:
 
 def _group(shape: tuple[int, ...], first: int, last: int, rank: int, room: int, powers: int = 1) -> Group:
     group = Group(first, last, math.prod(shape[:first]), math.prod(shape[first:last]), math.prod(shape[last:]), rank)
-    if group.entries <= 2 * sum(shape):  # No more than the solver's own copies of the factors.
+    if group.entries <= 3 * sum(shape):  # No more than the solver's own copies of the factors.
         return group
     pieces = -(-rank // max(1, room // (powers * group.entries)))
     return group._replace(columns=-(-rank // pieces))
@@ -112,5 +112,5 @@ def _cost(group: Group, rank: int) -> float:
     per_pass, per_cell = _PER_PASS, pieces * _PER_CELL + rank * _PER_PRODUCT
     if group.before > 1 and group.after > 1:  # A product for each slice.
         per_pass, per_cell = per_pass + group.before * _PER_SLICE, per_cell * (1 + _SHORT_SIDE / group.after)
-    entries = group.entries * _PER_ENTRY_WRITTEN + 2 * group.before * group.after * _PER_ENTRY_READ
+    entries = group.depth * _PER_ENTRY_WRITTEN + group.before * group.after * (_PER_ENTRY_WRITTEN + 2 * _PER_ENTRY_READ)
     return pieces * per_pass + cells * per_cell + rank * entries

@@ -81,7 +81,8 @@ def _on_machine(own: Bytes, processes: Processes) -> Demand:
 
 def _figures(fit: Estimate, demand: Demand) -> str:
     nonzeros, factors = demand.needed
-    parts = f"{size_text(nonzeros)} for the nonzeros, {size_text(factors)} for the factors and the solver"
+    stored = "array" if fit.data.is_dense else "nonzeros"
+    parts = f"{size_text(nonzeros)} for the {stored}, {size_text(factors)} for the factors and the solver"
     parts = parts if factors > 0 else f"{size_text(nonzeros)} while the nonzeros are sorted"
     held = f", and {size_text(demand.held)} in use already" if demand.held else ""
     return (
@@ -101,7 +102,9 @@ def _ways_out(fit: Estimate, demand: Demand) -> str:
     if not isinstance(fit.solver, MU | ALS):
         ways += [f"method {lean.name!r}" for lean in (MU(), ALS()) if lean.takes(fit.loss)]
     ways += ["dtype 'float32'"] * (fit.dtype == np.float64) + ["device 'cpu'"] * on_gpu
-    if demand.needed.factors < demand.limit:
+    if fit.data.is_dense:  # Only a list of nonzeros can be spread over processes.
+        ways.append("a smaller array" if on_gpu else "an array that is mapped from a .npy file")
+    elif demand.needed.factors < demand.limit:
         ways.append(f"more {'GPUs' if on_gpu else 'machines'} (--mpi)")
     else:
         ways.append("shorter modes: wider bins, or indices numbered without gaps")

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from gpucp.backends.dense.cells import visits_cells
 from gpucp.backends.devices import default_threads
+from gpucp.backends.host import HostDevice
+from gpucp.fitting.memory.dense import tree_bytes
 from gpucp.solvers.base import Footprint, Sizes, Solver
 
 _KERNEL_BYTES = 45e6  # Loading the first compiled kernels.
@@ -44,7 +46,11 @@ class Estimate(Sizes):
     @property
     def rough_bound(self) -> float:
         """Quick, and far above the estimates, to spare small fits the work."""
-        return 50 * self._one_copy + (self.nnz + 8 * self.rank**2) * (12 * self.data.ndim**2 + 100)
+        return (
+            50 * self._one_copy
+            + 8 * self.data.cells * self.data.is_dense
+            + (self.nnz + 8 * self.rank**2) * (12 * self.data.ndim**2 + 100)
+        )
 
     def on_host(self, *, closely: bool = True) -> Bytes:
         nnz, order, by_rows = self.nnz, self.data.ndim, any(own.by_rows for own in self.footprints)
@@ -72,7 +78,9 @@ class Estimate(Sizes):
         most = max(own.on_cpu + own.tables * tables + 8 * own.squares * self.rank**2 for own in self.footprints)
         judged = all(part.only_samples for part in self.solver.parts) and visits_cells(self.data, self.loss)
         sample = judged * _CHECKED_CELLS * max(self.data.shape) * (4 * self.data.ndim + 56)
-        return most + sample + self._one_copy * (self.starts > 1)
+        threads = (self.threads or default_threads()) if self.device == "cpu" else 1
+        tree = tree_bytes(self, self.solver, self.device, HostDevice.product_cells[1], threads)
+        return most + sample + tree + self._one_copy * (self.starts > 1)
 
     @property
     def _one_copy(self) -> int:
