@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.base import InputError, real_array
-from gpucp.base.interop import is_on_gpu, unwrapped
+from gpucp.base.interop import is_on_gpu
 from gpucp.tensor.data import TensorData
 from gpucp.tensor.sparse import SparseTensor, adopted
 from gpucp.tensor.statistics import Entries, digest
@@ -97,7 +97,7 @@ class _Survey:
         self._occupied = [self._xp.zeros(size, bool) for size in array.shape]
         self._all_occupied = [False] * array.ndim
         self._records: dict[str, tuple[float, Slab]] = {}  # The best score of each kind, and the slab that has it.
-        for slab in slabs(array.shape, _GPU_SLAB_CELLS if is_on_gpu(array) else _SLAB_CELLS):
+        for slab in slabs(array.shape, slab_cells(array.size, _GPU_SLAB_CELLS) if is_on_gpu(array) else _SLAB_CELLS):
             if not self._add(slab, self._values(slab)):
                 break
 
@@ -176,12 +176,9 @@ def _least_above_zero(sizes: Any) -> float:
 
 def as_dense(obj: Any) -> DenseData | None:
     """None for anything but an array that could be a tensor: `as_tensor` converts the rest, or says why it can't."""
-    if not is_on_gpu(obj):
-        is_sparse = "sparse" in str(getattr(obj, "layout", ""))  # As PyTorch says it.
-        if is_sparse or not isinstance(obj := unwrapped(obj), np.ndarray):
-            return None
+    if isinstance(obj, np.ndarray):
         obj = real_array("A dense tensor", obj)
-    elif obj.dtype.kind not in "biuf":
+    elif not is_on_gpu(obj) or obj.dtype.kind not in "biuf":
         return None
     return DenseData(obj) if obj.ndim >= 2 and obj.size else None
 
@@ -200,6 +197,11 @@ def module_of(array: Any) -> Any:
 def beside(array: Any) -> AbstractContextManager[Any]:
     """For work on an array where it is: its GPU is current meanwhile."""
     return sys.modules["cupy"].cuda.Device(array.device.id) if is_on_gpu(array) else nullcontext()
+
+
+def slab_cells(cells: int, most: int) -> int:
+    """Few enough that some copies of a slab are small beside the array."""
+    return min(most, max(_SLAB_CELLS // 2, cells // 32))
 
 
 def slabs(shape: tuple[int, ...], cells: int) -> Iterator[Slab]:
