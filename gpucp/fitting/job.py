@@ -124,7 +124,7 @@ class Job:
         return estimate
 
     def _estimate(self, solver: Solver) -> Estimate:
-        shared = {name: getattr(self.settings, name) for name in ("rank", "loss", "dtype", "starts")}
+        shared = {name: getattr(self.settings, name) for name in ("rank", "loss", "dtype", "starts", "constraints")}
         shared["nonnegative"] = self.settings.constraints.nonnegative
         return Estimate(data=self.data, solver=solver, device=self.device, threads=self.threads, **shared)
 

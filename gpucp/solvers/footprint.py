@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucp.constraints.base import Constraints, Terms
 from gpucp.losses import Loss
 from gpucp.tensor import TensorData
 
@@ -39,6 +40,12 @@ class Sizes:
     loss: Loss
     nonnegative: bool
     dtype: np.dtype[Any]
+    constraints: Constraints | None = None  # If there are more than `nonnegative` says.
+
+    @property
+    def terms(self) -> list[Terms]:
+        plain = Terms(low=0) if self.nonnegative else Terms()
+        return self.constraints.terms if self.constraints else [plain] * self.data.ndim
 
     @property
     def grams(self) -> int:
