@@ -12,8 +12,9 @@ from gpucp.constraints.base import Constraint, Terms
 class Bounds(Constraint):
     """Every entry of the returned factor lies between `low` and `high`. None is no bound on that side.
 
-    The columns have unit length as ever, or sum to one, so shrinking them is no way to meet a bound. Only a finite range
-    on one side of zero, which limits the ratio of the entries at any scale, has its columns scaled into it.
+    The columns have unit length or sum to one, so shrinking them is no way to meet a bound. They are scaled into a
+    finite range on one side of zero, which limits the ratio of their entries at any scale, and with a warning into one
+    that is too narrow for unit length.
     """
 
     low: float | None = -math.inf

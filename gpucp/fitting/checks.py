@@ -87,7 +87,8 @@ def _check_solver(solver: Solver, loss: Loss, data: TensorData, signs_wanted: bo
     if data.missing and not solver.takes_missing:
         able = ", ".join(own.name for own in takers if all(part.takes_missing for part in own.parts))
         raise InputError(
-            f"Method {solver.name!r} can't fit a tensor with missing cells. Under the {loss.name} loss, these can: {able}."
+            f"Method {solver.name!r} can't fit a tensor with missing cells. Under the {loss.name} loss, these "
+            f"can: {able}."
         )
     if solver.only_nonnegative and signs_wanted:
         raise InputError(f"Method {solver.name!r} needs nonnegative factors. Leave nonnegative unset.")

@@ -42,7 +42,7 @@ def model_overlaps(model: CPModel) -> Matrix:
 
 def is_degenerate(problem: Problem, run: Run, reason: str | None, model: CPModel | None = None) -> bool:
     """Of a start that has ended, or would end, for this reason. Its `model` spares a fetch from the device."""
-    # A matrix has a best model of every rank, a fixed factor holds the components apart, and a penalty keeps them small.
+    # A matrix has a best model of every rank, a fixed factor holds components apart, and a penalty keeps them small.
     if (
         problem.constraints.nonnegative
         or problem.constraints.shrinks

@@ -49,13 +49,19 @@ class ADMM(Solver):
         return MIXED_SIGNS, "bounds", "unimodal", "l1", "smooth", "ridge"
 
     def footprint(self, fit: Sizes) -> Footprint:
-        duals = float(fit.nonnegative)
-        on_cpu, on_gpu = fit.on_cpu(5 + 2 * duals, 3 + duals, 0.6), fit.on_gpu(own=3 + 2 * duals, own_mode=4)
+        shape, terms = fit.data.shape, fit.terms
+        copies = [bool(own.smooth) + bool(own.l1 or own.bounded or not own.symmetric) for own in terms]
+        duals = float(np.average(copies, weights=shape))
+        # In copies of the longest factor, what the costliest subproblem holds besides.
+        most = max(length * own for length, own in zip(shape, copies, strict=True)) / max(shape)
+        on_host = max(n * bool(own.smooth or own.unimodal or own.bounded) for n, own in zip(shape, terms, strict=True))
+        on_cpu = fit.on_cpu(4 + 2.1 * duals, 6.2 + 1.4 * most + 3 * on_host / max(shape), 0.55)
+        on_gpu = fit.on_gpu(2.8 + duals, own_mode=4.3 + 2.8 * most, wide_mode=2, earlier=1.3 + duals)
         rows = min(max(fit.data.shape), HELD_ENTRIES / fit.rank**2) if fit.data.missing else 0
         return Footprint(on_cpu, on_gpu, fit.grams + 3 * rows, sweeps=2, operations=300, tables=2, by_rows=rows > 0)
 
     def start(self, problem: Problem, state: State) -> ADMMState:
-        """A random model has no shapes to keep, and a penalty would only wipe it out. So it is first fitted a little."""
+        """A random model has no shapes to keep, and a penalty could wipe it out. So it is first fitted a little."""
         begun = _begun(problem, state)
         if not set(problem.constraints.demands) - {MIXED_SIGNS}:
             return begun

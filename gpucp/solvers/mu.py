@@ -9,7 +9,7 @@ import numpy as np
 from gpucp.backends.protocols import Array, Factors
 from gpucp.base import real_number, traced, whole_number
 from gpucp.losses import Loss, Poisson
-from gpucp.solvers.base import Problem, Solver, State
+from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.steps.penalised_counts import penalised_updates
 
 # The customary values suit counts in modes of up to this length. A longer mode has smaller entries.
@@ -57,6 +57,15 @@ class MU(Solver):
 
     def honours(self, loss: Loss) -> tuple[str, ...]:
         return "l1", "smooth"
+
+    def footprint(self, fit: Sizes) -> Footprint:
+        plain, pairs = super().footprint(fit), zip(fit.data.shape, fit.terms, strict=True)
+        penalised = tuple(length * bool(own.l1 or own.smooth) for length, own in pairs)
+        if not any(penalised):
+            return plain
+        longest = (10.5 if any(own.smooth for own in fit.terms) else 8) * max(penalised) / max(fit.data.shape)
+        on_gpu = max(plain.on_gpu, fit.on_gpu(own=2, wide_mode=10.3, lengths=penalised))
+        return plain._replace(on_cpu=fit.on_cpu(3.8, max(longest, 2.1), 0.72), on_gpu=on_gpu, operations=1500)
 
     def start(self, problem: Problem, state: State) -> MUState:
         """A penalty would sharpen or flatten the accidents of a random start. So that is first fitted a little."""

@@ -127,7 +127,7 @@ class Problem:
 
     def seen_rows(self, mode: int) -> Array:
         """Whether each slice has an observed cell, as a column or as one value for all."""
-        return cast(ObservedObjective, self.objective).rows_with(mode, 1) if self.data.missing else True
+        return cast(ObservedObjective, self.objective).observed_in(mode) > 0 if self.data.missing else True
 
     @cached_property
     def smallest_value(self) -> float:

@@ -8,8 +8,10 @@ import pytest
 import gpucp
 from gpucp import CPModel, InputError, decompose
 from gpucp.constraints import L1, Bounds, Nonnegative, Ridge, Simplex, Smooth, Unimodal
+from gpucp.fitting.memory import check as memory
 from gpucp.solvers import ALS, MU, Mirror
 from gpucp.solvers.steps import subproblem
+from tests.fitting.test_memory import allocated, made_up
 from tests.mpi import on_processes
 
 GENERATOR = np.random.default_rng(0)
@@ -209,7 +211,11 @@ def test_fixed_factors_are_kept_and_must_meet_their_constraints():
     np.testing.assert_array_equal(result.model.factors[1], PEAKS)
     assert_holds({0: [Simplex()]}, result.model)
     assert result.objective == pytest.approx(gpucp.objective(X, result.model)) and result.fit > 0.75
-    for name, fault in {"simplex": "doesn't sum", "unimodal": "has more than one peak", "bounds:0:0.5": "above"}.items():
+    for name, fault in {
+        "simplex": "doesn't sum",
+        "unimodal": "has more than one peak",
+        "bounds:0:0.5": "above",
+    }.items():
         with pytest.raises(InputError, match=f"of the fixed factor 0 .*{fault}"):
             fit({0: name}, init=TRUTH, fixed_modes=[0])
 
@@ -295,13 +301,25 @@ def test_a_checkpoint_goes_on_to_the_last_bit_and_only_with_its_constraints(tmp_
     np.testing.assert_equal(tuple(resumed.model), tuple(fit(constraints, data, **options).model))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "constraints"), [("admm", ["nonnegative", "smooth"]), ("admm", "unimodal"), (MU(inner=2), "smooth")]
+)
+def test_the_memory_estimate_follows_the_constraints(monkeypatch, method, constraints):
+    estimates, tensor = [], made_up((8000, 3000, 500), 10_000)
+    monkeypatch.setattr(memory, "check", lambda estimate, _: estimates.append(estimate))
+    peak = allocated(tensor, 16, method=method, constraints=constraints, max_iter=3)
+    tensor.release()
+    assert estimates[-1].on_host().total == pytest.approx(peak, rel=0.25)
+
+
 @on_processes(2)
 def test_processes_get_the_answer_of_one(comm, _):
     cells = np.argwhere(MASK)
     for data, constraints in (X, HARD["simplex"]), (COUNTS, {0: "l1", 1: "smooth"}):
         for unlisted in "zero", "missing":
             own, whole = (
-                gpucp.SparseTensor(cells[rows], data[MASK][rows], X.shape, **{"unlisted": unlisted})
+                gpucp.SparseTensor(cells[rows], data[MASK][rows], X.shape, unlisted=unlisted)
                 for rows in (slice(comm.rank, None, 2), slice(None))
             )
             spread = fit(constraints, own, comm=comm, max_iter=4, device="numpy")

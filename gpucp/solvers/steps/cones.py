@@ -1,5 +1,6 @@
 """Projection onto the multiples of the columns that meet a mode's bounds. The weight is free, so those form a cone."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -62,7 +63,7 @@ def _of_unit_length(column: Column, low: float, high: float, nearness: NDArray[A
     """That within the bounds which has the largest inner product with `column`. `high` is the wider of the two."""
 
     def stretched(log_factor: float) -> Column:
-        return (np.exp(log_factor) * column).clip(low, high)
+        return (math.exp(log_factor) * column).clip(low, high)
 
     longest = stretched(most := -np.log(_FAINT))
     if (lacking := 1 - longest @ longest) <= 0:

@@ -67,12 +67,14 @@ def test_each_method(ratio, name, shape, nnz, rank, dtype):
     "options",
     [
         {"method": "mu", "starts": 3},
+        {"method": "admm", "constraints": ["nonnegative", "smooth"]},
+        {"method": solvers.MU(inner=2), "constraints": {0: "l1"}},
         {"method": solvers.QNR(memory=2), "max_iter": 8},
         {"method": solvers.PQNR(memory=1)},
         {"method": solvers.GCPAdam(**FEW, zeros=20_000)},
         {"method": solvers.GCPAdam(**FEW, check_samples=50_000)},
     ],
-    ids=["starts", "qnr", "pqnr", "zeros", "check"],
+    ids=["starts", "admm", "penalised", "qnr", "pqnr", "zeros", "check"],
 )
 def test_options_that_change_it(ratio, options):
     assert ratio(made_up((1200, 500, 100), 1500), 12, **options) == pytest.approx(1, abs=0.15)
