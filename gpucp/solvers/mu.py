@@ -8,12 +8,14 @@ import numpy as np
 
 from gpucp.backends.protocols import Array, Factors
 from gpucp.base import real_number, traced, whole_number
-from gpucp.losses import Poisson
-from gpucp.solvers.base import Problem, Solver, State
+from gpucp.losses import Loss, Poisson
+from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
+from gpucp.solvers.steps.penalised_counts import penalised_updates
 
 # The customary values suit counts in modes of up to this length. A longer mode has smaller entries.
 _CUSTOMARY_LENGTH = 100
 _KAPPA, _KAPPA_TOL, _KKT_TOL = 1e-2, 1e-10, 1e-4
+_WARM_SWEEPS = 8
 
 
 class Watch(NamedTuple):
@@ -53,8 +55,28 @@ class MU(Solver):
             if getattr(self, option) is not None:
                 real_number(option, getattr(self, option))
 
+    def honours(self, loss: Loss) -> tuple[str, ...]:
+        return "l1", "smooth"
+
+    def footprint(self, fit: Sizes) -> Footprint:
+        plain, pairs = super().footprint(fit), zip(fit.data.shape, fit.terms, strict=True)
+        penalised = tuple(length * bool(own.l1 or own.smooth) for length, own in pairs)
+        if not any(penalised):
+            return plain
+        longest = (10.5 if any(own.smooth for own in fit.terms) else 8) * max(penalised) / max(fit.data.shape)
+        on_gpu = max(plain.on_gpu, fit.on_gpu(own=2, wide_mode=10.3, lengths=penalised))
+        return plain._replace(on_cpu=fit.on_cpu(3.8, max(longest, 2.1), 0.72), on_gpu=on_gpu, operations=1500)
+
     def start(self, problem: Problem, state: State) -> MUState:
-        return MUState(**vars(state), wants_to_grow={})
+        """A penalty would sharpen or flatten the accidents of a random start. So that is first fitted a little."""
+        begun = warm = MUState(**vars(state), wants_to_grow={})
+        if not problem.constraints.demands:
+            return begun
+        plain = problem.under(problem.constraints.scale_free())
+        for _ in range(_WARM_SWEEPS):
+            warm = self.sweep(plain, warm)
+        better = warm.objective + problem.penalty_of(warm) < begun.objective + problem.penalty_of(begun)
+        return replace(warm, wants_to_grow={}) if better else begun
 
     def step(self, problem: Problem, state: MUState) -> MUState:
         return self.sweep(problem, state)
@@ -66,10 +88,14 @@ class MU(Solver):
         for mode in problem.free_modes:
             previous = factors[mode]
             factors[mode] = self._weighted(problem, previous, weights, wants_to_grow.get(mode))
-            factor, phi, optimal = self._update(problem, factors, mode, watch)
+            if (terms := problem.constraints.terms[mode]).l1 or terms.smooth:
+                factor, optimal = penalised_updates(problem, factors, mode, self.inner), False
+            else:
+                factor, phi, optimal = self._update(problem, factors, mode, watch)
+                wants_to_grow[mode] = phi > 1
             sums = problem.device.column_sums(factor)
             factors[mode] = problem.device.normalised(factor, sums, previous, negligible)
-            weights, wants_to_grow[mode] = sums.astype(problem.dtype), phi > 1
+            weights = sums.astype(problem.dtype)
             all_optimal &= optimal
         state = replace(
             state,
@@ -80,6 +106,7 @@ class MU(Solver):
             converged="kkt" if all_optimal else None,
             wants_to_grow=wants_to_grow,
         )
+        state = replace(state, penalty=problem.penalty_of(state))
         return self._snapped(problem, state) if all_optimal and self.kkt_tol is None else state
 
     def _snapped(self, problem: Problem, state: MUState) -> MUState:
