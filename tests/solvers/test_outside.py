@@ -134,7 +134,7 @@ def test_a_method_that_needs_a_missing_capability_is_told_so(monkeypatch, name, 
 
 def test_a_dense_array_has_no_kernel_that_would_see_only_some_of_its_cells(device):
     kernels = open_data(data := DenseData(X), 3, device, np.dtype(float), 1)
-    assert [own for own in CAPABILITIES if isinstance(kernels, own)] == [Sampling]
-    assert not hasattr(kernels, "mttkrp_sweep") and data.local is None
+    assert [own for own in CAPABILITIES if isinstance(kernels, own)] == [Mttkrp, Sampling]
+    assert not hasattr(kernels, "loss_and_gradient") and data.local is None
     sparse = open_data(SparseData(gpucp.as_tensor(X)), 3, device, np.dtype(float), 1)
     assert all(isinstance(sparse, own) for own in CAPABILITIES if own is not ListedKernels)

@@ -1,13 +1,14 @@
 """What a search needs to know of a loss."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.protocols import Array
-from gpucp.solvers.base import Problem, Sizes, Solver
+from gpucp.solvers.base import Problem, Sizes, Solver, State
 
 
 class Model(NamedTuple):
@@ -32,7 +33,11 @@ class Moves(ABC):
     polish: ClassVar[Solver]
 
     def __init__(self, problem: Problem, key: int) -> None:
-        self.problem, self.generator = problem, np.random.default_rng(key)
+        self.problem, self._key = problem, key
+
+    @cached_property
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(self._key)
 
     @staticmethod
     @abstractmethod
@@ -50,6 +55,10 @@ class Moves(ABC):
     @abstractmethod
     def forget(self, model: Model, count: int) -> Model:
         """Without what `count` components, chosen at random, have learnt."""
+
+    def leaves_nothing_to_find(self, state: State) -> bool:
+        """Whether the model is so good that no move can lead to a better optimum than its own."""
+        return False
 
     def uniform(self, low: float, high: float, shape: tuple[int, int]) -> Array:
         """In float64, drawn on the device."""

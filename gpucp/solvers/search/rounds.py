@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 from gpucp.base import InputError, whole_number
@@ -44,7 +45,8 @@ class Search(Solver):
     """Each round adds components, refits, and merges or drops those that are missed least.
 
     After a round that gains little, the next starts from the best model with half its components forgotten. The search
-    ends after `rounds`, or after `patience` in a row without a better model. The best is then fitted to convergence.
+    ends after `rounds`, or after `patience` in a row without a better model, or once a least-squares model leaves
+    far less unexplained than any of its components explains. The best is then fitted to convergence.
     """
 
     rounds: int = 16
@@ -93,7 +95,8 @@ class Search(Solver):
         noise = problem.objective.noise_at(state.objective)
         if state.objective < state.record * (1 - _RECORD) - noise:
             state = replace(state, record=state.objective, idle=0)
-        if state.rounds == self.rounds or state.idle == self.patience or state.objective <= noise:
+        over = state.rounds == self.rounds or state.idle == self.patience or state.objective <= noise
+        if over or (problem.may_converge and moves.leaves_nothing_to_find(state)):
             return replace(state, trial=moves.polish.start(problem, normalised(problem, state)), stages=())
         if reached < state.began_at * (1 - _PROGRESS):
             model = _model(problem, state.trial)
@@ -116,6 +119,7 @@ def _moves(problem: Problem, key: int) -> Moves:
     return _kind(problem.objective.loss)(problem, key)
 
 
+@cache
 def _kind(loss: Loss) -> type[Moves]:
     return next(kind for kind in _MOVES if kind.first.solver.takes(loss))
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gpucp.backends.protocols import product
 from gpucp.solvers.als import ALS
-from gpucp.solvers.base import Problem, Sizes
+from gpucp.solvers.base import Problem, Sizes, State
 from gpucp.solvers.dgn import DGN, DGNState
 from gpucp.solvers.hybrid import Hybrid
 from gpucp.solvers.search.moves import Fit, Model, Moves
@@ -16,6 +16,7 @@ from gpucp.solvers.search.moves import Fit, Model, Moves
 _RIDGE = 1e-9  # Keeps a singular Gram matrix invertible. A component that others can replace then costs nothing.
 _TINY = 1e-300
 _LEAST_GAIN = 1e-8
+_UNEXPLAINED = 0.1  # Of the model's weakest direction, in squared norm.
 
 
 class _BriefDGN(DGN):
@@ -66,6 +67,19 @@ class SquareMoves(Moves):
                 mixings[n], grams[n] = mixings[n] @ own, own.T @ grams[n] @ own
         factors = [factor @ self.upload(own) for factor, own in zip(model.factors, mixings, strict=True)]
         return Model(self.upload(weights), factors)
+
+    def leaves_nothing_to_find(self, state: State) -> bool:
+        """Whether the residual is far below the R-th singular value of each of the model's unfoldings.
+
+        A better model lies within twice the residual, which is then too near to trade one component for another.
+        With missing cells, the Gram matrices don't tell what the model explains.
+        """
+        problem, unexplained = self.problem, 2 * state.objective / _UNEXPLAINED
+        if problem.data.missing or unexplained > problem.data.squared_norm / problem.rank:
+            return False
+        weights, grams = self.download(state.weights), [self.download(problem.gram(f)) for f in state.factors]
+        squares = [gram * np.outer(weights, weights) @ product(grams, without=n) for n, gram in enumerate(grams)]
+        return bool(unexplained < np.linalg.eigvals(squares).real.min())
 
     def forget(self, model: Model, count: int) -> Model:
         weights = self.download(model.weights)
