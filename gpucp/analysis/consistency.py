@@ -16,9 +16,8 @@ from numpy.typing import NDArray
 from gpucp.analysis.cells import Floats, axes_of, blocks, entries, outer_sum, suits_blocks
 from gpucp.analysis.labelling import labelled_model
 from gpucp.analysis.model_sums import mask_terms, uniform_modes
-from gpucp.base import InputError, OutOfMemory, size_text
+from gpucp.base import InputError, OutOfMemory, limits, size_text
 from gpucp.fitting.inputs import checked_data
-from gpucp.fitting.memory import limits
 from gpucp.model import CPModel
 from gpucp.tensor import TensorData
 from gpucp.tensor.observed import MaskedData
