@@ -31,7 +31,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
 def test_the_public_names():
     assert set(gpucp.__all__) == {
         *("SparseTensor", "as_tensor", "read_tensor", "write_tensor", "CPModel", "load_model"),
-        *("decompose", "objective", "Result", "InputError", "losses", "solvers", "constraints"),
+        *("decompose", "complete", "objective", "Result", "InputError", "losses", "solvers", "constraints"),
         *("factor_match_score", "multistart", "compare", "choose_rank", "core_consistency"),
         *("from_events", "event_summary", "Mode"),
         *("anomalies", "backtrack"),

@@ -62,17 +62,20 @@ def decompose(
 
     Args:
         method: For the Poisson loss "mu", "pdnr", "pqnr", "popt", "hybrid" or "svdrop"; for least squares "als",
-            "qnr" or "dgn"; for any loss "gcp-lbfgs" or "ggn", or by sampling "gcp-adam", "gcp-adagrad" or
+            "qnr", "dgn" or "admm"; for any loss "gcp-lbfgs" or "ggn", or by sampling "gcp-adam", "gcp-adagrad" or
             "gcp-sgd"; for the β-divergence "mirror"; or an object from `gpucp.solvers` with that method's options.
             "search" looks among the local optima of the Poisson loss or of least squares. "auto" is that, or from
-            an `init` model "mu" or "als"; for other losses it is "gcp-lbfgs".
+            an `init` model "mu" or "als"; for other losses it is "gcp-lbfgs". Under `constraints` it is a method that
+            can honour them.
         loss: A name such as "poisson", "gaussian" or "beta:0.5", or an object from `gpucp.losses`. None takes the
             method's own; for a method with several, Poisson if all values are counts and Gaussian if not.
         mask: True where a cell is observed, as an array that broadcasts to the shape of `X`, or as a sparse one. NaN in
             a dense array, a masked array's masked cells, and the unlisted cells of a tensor with `unlisted="missing"`
             are missing too. The objective sums over the observed cells alone.
         nonnegative: Whether factors must be nonnegative. None follows the loss.
-        init: "random", or a `CPModel` to start from. It is never changed.
+        constraints: One constraint or a list of them for all modes, or a mapping from a mode's number or name to those.
+            Each is an object from `gpucp.constraints` or its name, such as "nonnegative", "smooth" or "l1:0.1".
+        init: "random", "svd", or a `CPModel` or a list of factors to start from. It is never changed.
         starts: How many starts to try; the best is returned. All but an `init` model are random.
         seed: The same seed gives the same starts. None draws one, which the result reports.
         max_iter: The most iterations of each start.

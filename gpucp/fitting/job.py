@@ -39,6 +39,8 @@ from gpucp.solvers.steps.epochs import Stochastic
 from gpucp.tensor import TensorData
 from gpucp.tensor.observed import MaskedData
 
+_MOST_SEARCH_WORK = 2 * 10**8
+
 
 @dataclass(kw_only=True)
 class Job:
@@ -116,12 +118,19 @@ class Job:
         seed = self.processes.first(stored["seed"])
         seed = self.processes.first(secrets.randbits(31)) if seed is None else seed
         solvers = [settings.solver]
-        if settings.may_search:
+        # With missing cells an iteration costs R² for each listed one, and a search takes hundreds at twice the rank.
+        if settings.may_search and not (self.data.missing and self._listed * settings.rank**2 > _MOST_SEARCH_WORK):
             before = self.processes.first(stored.get("solver"))
             solvers = [Search(), *solvers] if before is None else [Search()] if before == Search.name else solvers
         estimate = choose(list(map(self._estimate, solvers)), self.processes)
         self.settings = replace(settings, seed=seed, solver=estimate.solver)
         return estimate
+
+    @property
+    def _listed(self) -> int:
+        """The cells that a least-squares iteration makes outer products of."""
+        listed = self.data.missing if isinstance(self.data, MaskedData) else self.data.cells - self.data.missing
+        return listed * (self.settings.loss == Gaussian())
 
     def _estimate(self, solver: Solver) -> Estimate:
         shared = {name: getattr(self.settings, name) for name in ("rank", "loss", "dtype", "starts", "constraints")}

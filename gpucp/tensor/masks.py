@@ -48,7 +48,7 @@ def _sparse(tensor: SparseTensor) -> SparseData:
     """A list of every cell leaves none missing."""
     data = held(tensor)
     return (
-        SparseData(with_entries(data, *data.extremes, "zero"))
+        SparseData(with_entries(data, tensor.indices, tensor.values, "zero"))
         if data.unlisted == "missing" and not data.missing
         else data
     )

@@ -13,7 +13,7 @@ from gpucp.tensor.coordinates import packed_keys
 from gpucp.tensor.data import SparseData, TensorData
 from gpucp.tensor.dense import DenseData, slabs
 from gpucp.tensor.sparse import SparseTensor, adopted
-from gpucp.tensor.statistics import digest
+from gpucp.tensor.statistics import Entries, digest, extreme_cells
 
 _MOST_LISTED = 10**9  # Indices that a mask may be spelled out into, unless it is that large itself.
 
@@ -23,11 +23,15 @@ class ListedData(SparseData):
 
     def __init__(self, tensor: SparseTensor) -> None:
         super().__init__(tensor)
-        self._nonzeros = SparseData(nonzeros_of(tensor))
-        self.nnz, self.extremes, self.missing = self._nonzeros.nnz, self._nonzeros.extremes, self.cells - tensor.nnz
+        self.nnz, self.missing = int(np.count_nonzero(tensor.values)), self.cells - tensor.nnz
+        if self.observed_zeros:  # A copy of the list without them would cost too much.
+            self.extremes = Entries.of(extreme_cells(tensor.indices, tensor.values), self.ndim)
 
     def occupied(self, mode: int) -> NDArray[np.bool_]:
-        return self._nonzeros.occupied(mode)
+        if mode not in self._occupied:
+            self._occupied[mode] = np.zeros(self.shape[mode], bool)
+            self._occupied[mode][self.local.indices[:, mode][self.local.values != 0]] = True
+        return self._occupied[mode]
 
     def observed_in(self, mode: int) -> NDArray[Any]:
         return np.bincount(self.local.indices[:, mode], minlength=self.shape[mode])

@@ -23,6 +23,15 @@ class Entries(NamedTuple):
         return Entries(tensor.indices, tensor.values)
 
 
+def extreme_cells(indices: NDArray[Any], values: NDArray[Any]) -> dict[tuple[int, ...], float]:
+    """The highest, the lowest, the nonzero that is nearest to zero, and a fraction if there is one."""
+    if not len(values):
+        return {}
+    faintest = np.where(values == 0, np.inf, np.abs(values)).argmin()
+    places = values.argmax(), values.argmin(), faintest, (values != np.floor(values)).argmax()
+    return {tuple(indices[place].tolist()): float(values[place]) for place in places}
+
+
 def first_zero(tensor: SparseTensor) -> tuple[int, ...]:
     """The nonzeros are sorted, so it is the first cell in row-major order that differs from theirs."""
     numbers, digits = np.arange(tensor.nnz + 1), []

@@ -230,6 +230,12 @@ def test_a_bad_mask_is_refused(form, mask, message):
         decompose(form(COUNTS), 2, mask=mask)
 
 
+@pytest.mark.parametrize("name", ["pdnr", "pqnr", "mirror"])
+def test_a_method_that_needs_every_cell_names_those_that_do_not(name):
+    with pytest.raises(InputError, match=f"Method '{name}'.*missing.*mu, popt"):
+        decompose(COUNTS, 2, mask=MASK, method=name)
+
+
 def test_a_mask_that_hides_nothing_changes_nothing():
     options = {"method": "pdnr", "seed": 0, "max_iter": 3}
     whole = decompose(COUNTS, 2, **options)

@@ -24,10 +24,13 @@ class ModeOrder:
     def __init__(self, tensor: SparseTensor, layout: Layout, mode: int) -> None:
         rows, threads = tensor.indices[:, mode], layout.plan.parts
         order = stable_order(rows.__getitem__, tensor.nnz, tensor.shape[mode], threads)
-        self.others, self.values = np.empty((tensor.nnz, tensor.ndim - 1), np.uint32), np.zeros(tensor.nnz + OVERRUN)
+        self.others = np.empty((tensor.nnz, tensor.ndim - 1), np.uint32)
+        # Zeros take no memory until they are written, and of a list with missing cells only `grams` are taken.
+        self.values = np.zeros(tensor.nnz + OVERRUN)
 
         def copy(piece: slice) -> None:
-            self.values[piece] = tensor.values[order[piece]]
+            if tensor.unlisted == "zero":
+                self.values[piece] = tensor.values[order[piece]]
             for column, other in enumerate(n for n in range(tensor.ndim) if n != mode):
                 self.others[piece, column] = tensor.indices[order[piece], other] + layout.offsets[other]
 

@@ -10,7 +10,7 @@ from gpucp.base import InputError, traced
 from gpucp.tensor import SparseTensor, TensorData
 from gpucp.tensor.observed import held
 from gpucp.tensor.sparse import adopted
-from gpucp.tensor.statistics import Entries, digest
+from gpucp.tensor.statistics import Entries, digest, extreme_cells
 
 if TYPE_CHECKING:
     from gpucp.parallel.mpi import MpiProcesses
@@ -40,7 +40,7 @@ class SplitData(TensorData):
         self.nnz, self.idle = sum(processes.gather(int(np.count_nonzero(values)))), not len(values)
         self.missing = self.cells - sum(self.counts) if self.unlisted == "missing" else 0
         self.cuts = _without_empty_slabs(cuts, self.counts)
-        extremes = _extremes(indices, values)
+        extremes = extreme_cells(indices, values)
         first, last = (0, 1) if self.idle else self.cuts[processes.number : processes.number + 2]
         self.rows = slice(first, last)
         indices[:, self.mode] -= first
@@ -159,9 +159,3 @@ def _without_empty_slabs(cuts: list[int], counts: list[int]) -> list[int]:
         elif not counts[number]:
             cuts[number] = cuts[number + 1]
     return cuts
-
-
-def _extremes(indices: NDArray[Any], values: NDArray[Any]) -> dict[tuple[int, ...], float]:
-    """The highest, the lowest, and a fraction if there is one."""
-    places = (values.argmax(), values.argmin(), (values != np.floor(values)).argmax()) if len(values) else ()
-    return {tuple(indices[place].tolist()): float(values[place]) for place in places}
