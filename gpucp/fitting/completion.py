@@ -49,6 +49,7 @@ def complete(
 
     The other arguments are those of `decompose`.
 
+    >>> import numpy as np
     >>> table = np.outer(np.arange(1, 9), np.arange(1, 9)).astype(float)
     >>> table[2, 3] = np.nan
     >>> round(float(complete(table, rank=1, seed=0).to_array()[2, 3]))

@@ -19,10 +19,12 @@ from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.steps.points import balanced
 
 _RIDGE_SWEEPS = 1  # With fixed priors, since variances that are learnt from a random model would prune its components.
-_TRUSTING_SWEEPS = 12  # The noise may not rise yet, or what a young model misses would be given up for noise.
 _EQUAL_NOISE_SWEEPS = 7
 _FEWEST_SWEEPS = 20  # The predictions still improve while the fit to the observed cells hardly changes.
-_FIRST_PRECISION, _MOST_PRECISION = 100.0, 1e12  # Of the noise, in units of the data's mean square.
+_FIRST_PRECISION, _MOST_PRECISION = 3.0, 1e12  # Of the noise, in units of the data's mean square.
+# At first the precision has a floor that grows, or what a young model misses would be given up as noise.
+_ANNEALING_SWEEPS, _GROWTH = 12, 1.4
+_AS_GOOD = 1.5  # A fit with more than this many times the best one's noise is stuck, and hardly counts in the mean.
 _OVERSHOOT = 0.8  # Each update goes this much further, which more than halves the sweeps.
 _NOISE_PRIOR = 4.0  # The prior that a slice's noise is the usual one weighs as much as so many slices.
 _SPREAD = 0.1  # Of the hyperprior, as a share of `_entry_square`.
@@ -76,14 +78,15 @@ class Variational(Solver):
         return VariationalState(**vars(state), modes=modes, noise=xp.full((self.fits, 1, 1), _FIRST_PRECISION / square))
 
     def step(self, problem: Problem, state: VariationalState) -> VariationalState:
-        modes, noise, data = list(state.modes), state.noise, problem.data
+        xp, modes, noise, square = problem.xp, list(state.modes), state.noise, _mean_square(problem)
+        floor = _FIRST_PRECISION * _GROWTH**state.sweeps / square if state.sweeps < _ANNEALING_SWEEPS else 0.0
         for mode in range(len(modes)):
             modes[mode], errors = _updated(problem, modes, mode, noise, state.sweeps)
             total = (modes[mode].precisions * errors).sum(axis=1, keepdims=True)
-            noise = 1 / (total / (data.cells - data.missing) + _mean_square(problem) / _MOST_PRECISION)
-            if state.sweeps < _TRUSTING_SWEEPS:
-                noise = problem.xp.maximum(noise, state.noise)
-        weights = problem.xp.full(problem.rank, 1 / self.fits, problem.dtype)
+            variances = total / (problem.data.cells - problem.data.missing) + square / _MOST_PRECISION
+            noise = xp.maximum(1 / variances, floor)
+        shares = xp.minimum(_AS_GOOD * variances.min() / variances.ravel(), 1) ** 4
+        weights = (shares / shares.sum()).repeat(problem.rank // self.fits).astype(problem.dtype)
         factors = _side_by_side(problem, [own.means for own in modes])
         model = {"weights": weights, "factors": factors, "objective": problem.objective.value(weights, factors)}
         settled = state.sweeps + 1 >= _FEWEST_SWEEPS

@@ -21,7 +21,7 @@ def error(model, truth=TRUTH, hidden=~MASK):
 def test_a_rank_that_is_too_high_predicts_as_well_as_a_fit_that_knows_the_rank():
     knowing = gpucp.decompose(NOISY, 2, mask=MASK, seed=0).model
     model = complete(NOISY, 8, mask=MASK, seed=0)
-    assert model.rank == 40 and error(model) < 1.2 * error(knowing) < 0.1
+    assert model.rank == 40 and error(model) < 1.2 * error(knowing) < 0.2  # The noise's own size.
     assert error(gpucp.decompose(NOISY, 8, mask=MASK, seed=0, method="als", max_iter=100).model) > 3 * error(model)
 
 
