@@ -3,7 +3,6 @@
 An array is read in blocks, where it lies. Any other tensor is read as a list of entries.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from gpucp.base import real_array
 from gpucp.model import CPModel
-from gpucp.tensor import DenseData, SparseTensor, TensorData, as_tensor
+from gpucp.tensor import DenseData, SparseTensor, TensorData
 from gpucp.tensor.dense import slabs
 from gpucp.tensor.observed import MaskedData, held, with_entries
 
@@ -27,7 +26,8 @@ class Block(NamedTuple):
     observed: NDArray[np.bool_]
 
     def expected(self, model: CPModel) -> Floats:
-        return outer_sum(model.weights, [factor[rows] for factor, rows in zip(model.factors, self.where, strict=True)])
+        factors = (factor[rows] for factor, rows in zip(model.factors, self.where, strict=True))
+        return CPModel(model.weights, factors).to_array()
 
     def residuals(self, model: CPModel) -> Floats:
         """Zero where the cell is missing."""
@@ -66,7 +66,7 @@ def blocks(data: TensorData) -> Iterator[Block]:
 def entries(data: TensorData) -> SparseTensor:
     """The observed nonzeros and, if unlisted cells are missing, the observed zeros."""
     if isinstance(whole := data.stored, DenseData):
-        return as_tensor(whole.array)
+        return whole.as_coordinates()
     assert data.local is not None
     return data.local
 
@@ -88,13 +88,3 @@ def slice_totals(tensor: SparseTensor, terms: Floats) -> list[Floats]:
     """For each mode, each slice's sum of a term for each entry."""
     columns = zip(tensor.indices.T, tensor.shape, strict=True)
     return [np.asarray(np.bincount(column, terms, length), np.float64) for column, length in columns]
-
-
-def outer_sum(weights: Floats, factors: Sequence[Floats]) -> Floats:
-    """Σ_r weights[r] · a_r ∘ b_r ∘ ..., as the product of two Khatri-Rao products of about equal length."""
-    shape = [len(factor) for factor in factors]
-    cut = min(range(1, len(shape)), key=lambda cut: math.prod(shape[:cut]) + math.prod(shape[cut:]))
-    halves = [weights[None], np.ones((1, len(weights)))]
-    for mode, factor in enumerate(factors):
-        halves[mode >= cut] = (halves[mode >= cut][:, None] * factor).reshape(-1, len(weights))
-    return np.asarray(halves[0] @ halves[1].T).reshape(shape)

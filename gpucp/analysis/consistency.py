@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.analysis.cells import Floats, axes_of, blocks, entries, outer_sum, suits_blocks
+from gpucp.analysis.cells import Floats, axes_of, blocks, entries, suits_blocks
 from gpucp.analysis.labelling import labelled_model
 from gpucp.analysis.model_sums import mask_terms, uniform_modes
 from gpucp.base import InputError, OutOfMemory, limits, size_text
@@ -96,7 +96,7 @@ def _residual_core(data: TensorData, model: CPModel, maps: Sequence[Floats], bas
     if data.unlisted == "missing":
         return _listed_core(tensor.indices, tensor.values - model.predict(tensor.indices), maps)
     core += _listed_core(tensor.indices, tensor.values, maps)
-    core -= _masked_model_core(data, model, maps) if data.missing else outer_sum(np.ones(model.rank), bases)
+    core -= _masked_model_core(data, model, maps) if data.missing else CPModel(np.ones(model.rank), bases).to_array()
     return core
 
 

@@ -13,6 +13,7 @@ from gpucp.analysis.ranks import choosing, rules, sweep
 from gpucp.analysis.ranks.thinning import HeldOut, thin
 from gpucp.fitting.inputs import checked_data
 from gpucp.multistart import planted_poisson
+from gpucp.tensor import DenseData
 from tests import dense
 
 QUICK = {"seed": 0, "starts": 2, "threads": 1}
@@ -240,3 +241,11 @@ def test_low_core_consistency_at_the_chosen_rank_is_pointed_out():
     rows = [rules.Row(rank, 1, None, None, 1, True, 0, value) for rank, value in enumerate([100, 95, 60, -7], 1)]
     assert "(-7.0), so read its components with care. It is high at rank 2." in rules.advice(rows, 4, "")
     assert "consistency" not in rules.advice(rows, 3, "")
+
+
+def test_an_array_is_fitted_as_it_is_and_under_the_constraints(monkeypatch):
+    X, fits = np.abs(noisy(2, 0)), []
+    monkeypatch.setattr(DenseData, "as_coordinates", lambda _: pytest.fail("It was turned into coordinates."))
+    monkeypatch.setattr(choosing, "decompose", lambda *a, **k: fits.append(gpucp.decompose(*a, **k)) or fits[-1])
+    choose_rank(X, [2, 3], constraints={1: "simplex"}, max_iter=3, **QUICK)
+    assert len(fits) == 7 and all(fit.model.factors[1].sum(axis=0) == pytest.approx(1) for fit in fits)
