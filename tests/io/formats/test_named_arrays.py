@@ -209,6 +209,6 @@ def test_text_is_packed_as_its_name_says(tmp_path, suffix, mark):
     np.testing.assert_array_equal(dense.to_array(read_tensor(path)), ARRAY)
 
 
-def test_an_incomplete_sptensor_of_version_7_3_has_missing_cells(read):
-    X = read(mat73({"T": {"subs": SUBS + 1, "vals": VALS, "type": "incomplete"}}))
-    assert (X.unlisted, X.nnz) == ("missing", len(SUBS))
+def test_an_incomplete_sptensor_of_version_7_3_has_missing_cells(tmp_path):
+    (path := tmp_path / "t.mat").write_bytes(mat73({"T": {"subs": SUBS + 1, "vals": VALS, "type": "incomplete"}}))
+    assert (read_tensor(path).unlisted, read_tensor(path).nnz) == ("missing", len(SUBS))
