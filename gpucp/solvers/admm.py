@@ -58,7 +58,7 @@ class ADMM(Solver):
         on_cpu = fit.on_cpu(4 + 2.1 * duals, 6.2 + 1.4 * most + 3 * on_host / max(shape), 0.55)
         on_gpu = fit.on_gpu(2.8 + duals, own_mode=4.3 + 2.8 * most, wide_mode=2, earlier=1.3 + duals)
         rows = min(max(fit.data.shape), HELD_ENTRIES / fit.rank**2) if fit.data.missing else 0
-        return Footprint(on_cpu, on_gpu, fit.grams + 3 * rows, sweeps=2, operations=300, tables=2, by_rows=rows > 0)
+        return Footprint(on_cpu, on_gpu, fit.grams + 2.3 * rows, sweeps=2, operations=300, tables=2, by_rows=rows > 0)
 
     def start(self, problem: Problem, state: State) -> ADMMState:
         """A random model has no shapes to keep, and a penalty could wipe it out. So it is first fitted a little."""

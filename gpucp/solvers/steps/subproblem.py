@@ -49,28 +49,22 @@ class _RowGrams:
         return self._held or self._grams.batches()
 
     def times(self, factor: Array, columns: slice = _ALL) -> Array:
-        return self._by_batches(((rows, own[:, columns]) for rows, own in self._batches()), factor)
+        wide = factor.astype(np.float64, copy=False)
+        products = [(own[:, columns] @ wide[rows, :, None])[:, :, 0] for rows, own in self._batches()]
+        return self._problem.xp.concatenate(products).astype(factor.dtype, copy=False)
 
     def solver(self, shift: Array) -> Solve:
-        xp, identity = self._problem.xp, self._problem.xp.eye(self._problem.rank)
-        shifts = xp.broadcast_to(shift, self.diagonal.shape)
+        xp, shape, solve_rows = self._problem.xp, self.diagonal.shape, self._problem.device.solve_rows
+        shifts, identity = xp.broadcast_to(shift, shape), xp.eye(shape[1])
+        free, none = xp.ones(shape, np.bool_), xp.zeros(shape[0])
 
         def shifted() -> Iterable[tuple[slice, Array]]:
             return ((rows, own + shifts[rows, None] * identity) for rows, own in self._batches())
 
-        if self._held:
-            inverses = [(rows, xp.linalg.inv(own)) for rows, own in shifted()]
-            return lambda rhs: self._by_batches(inverses, rhs)
-
-        def solve(rhs: Array) -> Array:
-            free, none, solve_rows = xp.ones(rhs.shape, np.bool_), xp.zeros(len(rhs)), self._problem.device.solve_rows
-            return xp.concatenate([solve_rows(own, rhs[rows], free[rows], none[rows])[0] for rows, own in shifted()])
-
-        return solve
-
-    def _by_batches(self, batches: Iterable[tuple[slice, Array]], factor: Array) -> Array:
-        products = [(own @ factor[rows, :, None].astype(np.float64, copy=False))[..., 0] for rows, own in batches]
-        return self._problem.xp.concatenate(products).astype(factor.dtype, copy=False)
+        held = list(shifted()) if self.at_hand else None
+        return lambda rhs: xp.concatenate(
+            [solve_rows(own, rhs[rows], free[rows], none[rows])[0] for rows, own in held or shifted()]
+        )
 
 
 class Solution(NamedTuple):
