@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from bench import (
     auto,
     behaviours,
+    dense,
     events,
     flows,
     kernels,
@@ -33,7 +34,7 @@ _ON_TENSORS = (
     speed, race, kernels, limits, scaling, startup, scale, mpi, auto, behaviours, optima, newton, least_squares,
     sampling,
 )  # fmt: skip
-_ON_THEIR_OWN_DATA = papers, launches, ranks, events, report, flows, scan, score
+_ON_THEIR_OWN_DATA = papers, dense, launches, ranks, events, report, flows, scan, score
 
 
 def main(argv: Sequence[str] | None = None) -> None:

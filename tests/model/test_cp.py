@@ -75,3 +75,21 @@ def test_objective_refuses_a_model_that_does_not_suit():
         gpucp.objective(np.eye(2), CPModel([-1], model.factors), "poisson")
     with pytest.raises(InputError, match="gaussian, huber, poisson"):
         gpucp.objective(np.eye(2), model, "l1")
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (5, 1, 3), (2, 3, 2, 3, 2), (40, 3, 2), (2, 3, 40)])
+@pytest.mark.parametrize("limit", [8, 2**16])
+def test_to_array_is_the_mean_at_every_cell(monkeypatch, shape, limit):
+    monkeypatch.setattr("gpucp.model.cp._CHUNK_ENTRIES", limit)
+    monkeypatch.setattr("gpucp.model.cp._SLAB_CELLS", limit)
+    factors = dense.random_factors(shape, 2)
+    expected = dense.full(factors, np.array([2, -1.0]))
+    np.testing.assert_allclose(CPModel([2, -1], factors).to_array(), expected)
+    np.testing.assert_allclose(CPModel([2, -1], factors, loss="poisson-log").to_array(), np.exp(expected))
+
+
+@pytest.mark.parametrize("order", [5, 120])
+def test_an_array_beyond_memory_is_refused(order):
+    with pytest.raises(InputError, match=r"needs .* TB, but this machine has .* Use predict") as caught:
+        CPModel([1], [np.ones((1000, 1))] * order).to_array()
+    assert isinstance(caught.value, MemoryError)

@@ -8,7 +8,7 @@ import pytest
 import gpucp
 from gpucp.backends import devices
 from gpucp.backends.devices import open_data
-from gpucp.backends.protocols import CAPABILITIES, ListedKernels, LossKernels, Sampling, Wrapper
+from gpucp.backends.protocols import CAPABILITIES, ListedKernels, LossKernels, Mttkrp, Sampling, Wrapper
 from gpucp.backends.reference.kernels import NumpyKernels
 from gpucp.solvers.base import Solver
 from gpucp.solvers.footprint import Footprint

@@ -19,19 +19,14 @@ def tree_bytes(fit: Sizes, solver: Solver, device: str, converted_cells: int, th
     uploaded = on_gpu and not data.on_gpu
     modes = tuple(range(data.ndim)) if uploaded else data.modes
     shape, room = tuple(data.shape[mode] for mode in modes), routes.room_for(data.array.nbytes, precision.itemsize)
-    places, passes = tuple(map(modes.index, range(data.ndim))), []
+    places, most = tuple(map(modes.index, range(data.ndim))), 0
     for part in solver.parts:
         for rank in fit.rank, *part.footprint(fit).other_ranks:
-            sweeps = routes.schedule(shape, places, rank, room).sweeps
-            passes += [(group, group.columns) for sweep in sweeps for group in sweep]
+            for sweep in routes.schedule(shape, places, rank, room).sweeps:
+                most = max(most, *(_entries(group, on_gpu, keeps=group.columns == rank) for group in sweep))
         if isinstance(part, QNR | DGN | Search):
             group = routes.line_group(shape, fit.rank, room)
-            passes.append((group, group.columns * (group.last - group.first + 1)))
-    # CuPy gives a product for each slice in an array of its own.
-    most = max(
-        columns * (own.entries + own.before * own.after * (on_gpu and own.before > 1 < own.after))
-        for own, columns in passes
-    )
+            most = max(most, (group.last - group.first + 1) * _entries(group, on_gpu, keeps=False))
     if not uploaded and not is_readable(data.array.transpose(modes), precision):
         most += threads_for(data.cells, threads) * slab_cells(data.cells, converted_cells)
     return most * precision.itemsize
@@ -45,3 +40,9 @@ def copy_bytes(fit: Sizes, solver: Solver, sampling_precision: str) -> float:
     suits = first == sampling_precision and (not data.on_gpu or data.array.flags.c_contiguous)
     second = np.dtype(sampling_precision).itemsize * (not suits and any(part.only_samples for part in solver.parts))
     return float(data.cells * (first.itemsize * (not data.on_gpu) + second))
+
+
+def _entries(group: routes.Group, on_gpu: bool, *, keeps: bool) -> int:
+    """CuPy gives the products of a group in the middle in an array of their own."""
+    results = 1 + (on_gpu and group.before > 1 and group.after > 1)
+    return group.columns * ((1 + keeps) * group.depth + results * group.before * group.after)
