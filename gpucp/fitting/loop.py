@@ -94,7 +94,7 @@ class Loop:
         except KeyboardInterrupt:
             pass
         if run.ridge:  # Other starts may have none.
-            run.merit = run.objective
+            run.merit = run.objective + self.problem.penalty_of(run.best)
         return run
 
     @cached_property

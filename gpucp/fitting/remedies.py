@@ -98,7 +98,7 @@ class Remedies:
             return warm
         if len(problem.free_modes) < len(problem.shape) or not is_stuck_at_zero(problem, self.solver, best):
             return None
-        seeded = on_largest_entries(problem)
+        seeded = feasible(problem, on_largest_entries(problem))
         return seeded if seeded.objective + self.solver.posed(problem).penalty_of(seeded) < goal else None
 
     def _next_ridge(self, run: Run) -> float:
