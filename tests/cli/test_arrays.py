@@ -136,3 +136,10 @@ def test_build_info_and_convert_count_the_missing_cells(run):
     assert "3 such cells will pass for zeros" in run("convert r.npz -o r.tns")[2]
     assert json.loads(run("convert r.tns --unlisted missing -o back.npz --json")[1])["missing"] == 3
     assert gpucp.read_tensor("back.npz").values.tolist() == [0, 7, 1]
+
+
+def test_constraints_hold_in_the_saved_model(run):
+    flags = "--constraints nonnegative --constraints 1=simplex --init svd"
+    assert run(f"fit x.npy --rank 2 --seed 0 --max-iter 5 --device numpy {flags} -o m.npz")[0] == 0
+    factors = gpucp.load_model("m.npz").factors
+    assert min(factor.min() for factor in factors) >= 0 and factors[1].sum(axis=0) == pytest.approx([1, 1])

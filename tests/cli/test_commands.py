@@ -38,7 +38,8 @@ def test_fit_gives_what_the_library_gives(run):
     status, out, err = run(
         "fit t.tns.gz --rank 3 --method als --nonnegative --seed 4 --max-iter 7 --tol 0 -o m.npz --json"
     )
-    expected = gpucp.decompose(dense.planted_counts(), 3, method="als", nonnegative=True, seed=4, max_iter=7, tol=0)
+    X = gpucp.as_tensor(dense.planted_counts())
+    expected = gpucp.decompose(X, 3, method="als", nonnegative=True, seed=4, max_iter=7, tol=0)
     facts = json.loads(out)
     assert (status, err, facts["objective"], facts["stop_reason"]) == (0, "", expected.objective, "max_iter")
     assert gpucp.load_model("m.npz").weights.tolist() == expected.model.weights.tolist() == facts["weights"]
@@ -75,7 +76,7 @@ def test_info_on_a_tensor(run):
         ("fit t.tns.gz", "--rank"),
         ("fit t.tns.gz --rank two", "invalid int"),
         ("fit t.tns.gz --rank 0", "rank must be"),
-        ("fit t.tns.gz --rank 2 --method nope", "als, mu, popt"),
+        ("fit t.tns.gz --rank 2 --method nope", "als, admm, mu, popt"),
         ("fit t.tns.gz --rank 2 --shape 2 2 2", "line"),
         ("fit t.tns.gz --rank 2 --init t.tns.gz", "not a model file"),
         ("info 'no\x1b[2J\nsuch'", r"no\x1b[2J\nsuch: can't be read"),
