@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from bench import (
     auto,
+    constraints,
     dense,
     events,
     flows,
@@ -12,6 +13,7 @@ from bench import (
     launches,
     least_squares,
     limits,
+    missing,
     mpi,
     newton,
     optima,
@@ -34,7 +36,7 @@ _ON_TENSORS = (
     speed, race, kernels, limits, scaling, startup, scale, mpi, auto, patterns, optima, newton, least_squares,
     sampling,
 )  # fmt: skip
-_ON_THEIR_OWN_DATA = papers, dense, launches, ranks, events, report, flows, scan, score
+_ON_THEIR_OWN_DATA = papers, dense, launches, ranks, events, report, flows, scan, score, missing, constraints
 
 
 def main(argv: Sequence[str] | None = None) -> None:

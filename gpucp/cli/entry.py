@@ -12,7 +12,9 @@ from gpucp.base import InputError
 from gpucp.cli.output import REPORTED, checked_stdout, complain, failure
 
 _BROKEN_PIPE = 141
-_COMMANDS = ("demo", "build", "info", "convert", "fit", "report", "rank", "compare", "backtrack", "score", "doctor")
+_COMMANDS = (
+    "demo", "build", "info", "convert", "fit", "complete", "report", "rank", "compare", "backtrack", "score", "doctor",
+)  # fmt: skip
 
 
 class _Parser(argparse.ArgumentParser):

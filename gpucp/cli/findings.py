@@ -5,7 +5,7 @@ import datetime as dt
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from gpucp import CPModel, InputError, load_model, read_tensor
+from gpucp import CPModel, InputError, load_model
 from gpucp.analysis.inputs import TABLE_OPTIONS, holds_events
 from gpucp.analysis.printing import paragraph, short, text_table
 from gpucp.base import printable, whole_number
@@ -13,6 +13,7 @@ from gpucp.base.labels import label_text
 from gpucp.cli.options import add_dialect_options, add_reading_options, reading_options, typed_text
 from gpucp.cli.output import complain, print_json
 from gpucp.cli.saving import check_output, made_from, saving
+from gpucp.io.files import read_array_or_tensor
 from gpucp.io.messages import counted
 from gpucp.io.paths import as_path, check_writable
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 TOP = 20
 _WHERE = "the rows of a table to keep (default: as in the model's recipe)"
 _FIGURES = {"observed": ",.10g", "expected": ",.4g", "explained": ",.4g", "share": ".3f"}
+_FIGURES |= {"z": ".2f", "residual": ",.4g", "leverage": ".3f"}
 _LOGS = ("log_p", "lowest_log_p")
 
 
@@ -60,7 +62,7 @@ def read_inputs(arguments: argparse.Namespace) -> tuple[Any, CPModel, dict[str, 
     if tensors and len(arguments.data) > 1:
         raise InputError(f"{tensors[0]}: this is taken for a tensor, and only tables can be given several at a time.")
     if tensors:
-        return read_tensor(tensors[0], **reading_options(arguments)), model, options
+        return read_array_or_tensor(tensors[0], **reading_options(arguments)), model, options
     if any(value is not None for value in reading_options(arguments).values()):
         raise InputError(
             f"--unlisted, --variable, --index-base and --shape are for tensors, but {arguments.data[0]} is taken for a "

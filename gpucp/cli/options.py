@@ -1,9 +1,11 @@
 """Flags that several commands share."""
 
 import argparse
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from gpucp.analysis.alignment import mode_number
 from gpucp.base import InputError
 from gpucp.io.events.options import DATE_ORDERS, QUOTINGS, TIME_UNITS
 from gpucp.io.files import read_array_or_tensor, read_mask, read_tensor
@@ -79,3 +81,20 @@ def typed_text(argument: str) -> str:
         return argument.encode(errors="surrogateescape").decode()
     except UnicodeError:
         raise argparse.ArgumentTypeError(f"{argument!a} is neither in the locale's encoding nor UTF-8") from None
+
+
+def parsed_constraints(flags: list[str], mode_names: Sequence[str]) -> list[str] | dict[int, list[str]]:
+    """Those for one mode join those for all. A mode's name may hold "=", as `lat:round=3` does."""
+    for_all: list[str] = []
+    by_mode: dict[int, list[str]] = {}
+    for flag in flags:
+        mode, named, text = flag.rpartition("=")
+        if not all(names := [name.strip() for name in text.split(",")]):
+            raise InputError(f"--constraints {flag!r} lacks a name. Write it as nonnegative, or as 0=smooth,l1:0.1.")
+        if named:
+            by_mode.setdefault(mode_number("The mode in --constraints", mode.strip(), mode_names), []).extend(names)
+        else:
+            for_all += names
+    if not by_mode:
+        return for_all
+    return {mode: own for mode in range(len(mode_names)) if (own := for_all + by_mode.get(mode, []))}

@@ -7,8 +7,7 @@ from gpucp import InputError, choose_rank
 from gpucp.analysis.ranks.choosing import STARTS, TOL
 from gpucp.analysis.ranks.result import RankChoice
 from gpucp.base import printable
-from gpucp.cli.fit import _constraints
-from gpucp.cli.options import add_mask_options, add_reading_options, read_data, typed_text
+from gpucp.cli.options import add_mask_options, add_reading_options, parsed_constraints, read_data, typed_text
 from gpucp.cli.output import print_result
 from gpucp.cli.saving import check_output, saving
 from gpucp.fitting.inputs import checked_data
@@ -46,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     given = {name: value for name in _KEYWORDS if (value := getattr(arguments, name)) is not None}
     data = checked_data(*read_data(arguments))
     if arguments.constraints:
-        given["constraints"] = _constraints(arguments.constraints, data.mode_names)
+        given["constraints"] = parsed_constraints(arguments.constraints, data.mode_names)
     choice = choose_rank(data, arguments.ranks, **given)
 
     def save(path: PathLike) -> None:

@@ -11,6 +11,7 @@ from gpucp.io.file_kinds import file_kind
 from gpucp.io.paths import PathLike, as_path, check_writable, format_suffix
 
 _SUFFIXES = {
+    "NumPy array": (".npy",),
     "tensor": (".npz", ".tns", ".sptensor"),
     "model": (".npz", ".ktensor", ".ktns"),
     "page": (".html", ".htm"),

@@ -10,8 +10,11 @@ from gpucp.backends.distributed.placement import own_device
 from gpucp.base import warn
 from gpucp.fitting.memory import check as memory
 from gpucp.fitting.memory.estimate import Estimate
+from gpucp.losses import Gaussian
 from gpucp.parallel import Processes
 from gpucp.solvers.base import Solver
+from gpucp.solvers.footprint import Sizes
+from gpucp.tensor.observed import MaskedData
 
 # Work is counted in entries of factor rows that are fetched. docs/cuda.md says how these figures were measured.
 _WORK_PER_OPERATION = 180_000  # What one thread does while the host queues one operation for a GPU.
@@ -20,6 +23,7 @@ _WORK_PER_ARRAY_CELL, _WORK_PER_ARRAY_PRODUCT = 18, 1  # For an iteration of `al
 _MOST_THREADS = 8  # Memory limits the sweeps, so more are not counted on.
 _NUMPY_SLOWDOWN = 50
 _SAMPLES_PER_ROW = 4
+_MOST_SEARCH_WORK = 2 * 10**8
 
 
 def choose(candidates: Sequence[Estimate], processes: Processes) -> Estimate:
@@ -37,6 +41,13 @@ def choose(candidates: Sequence[Estimate], processes: Processes) -> Estimate:
     if chosen is not options[0] and processes.number == 0:
         warn(f"{memory.shortage_on_gpu(options[0])} {taken_instead(chosen.device)}")
     return chosen
+
+
+def is_worth_a_search(fit: Sizes) -> bool:
+    """With missing cells, least squares costs R² for each listed one, and a search takes hundreds of iterations."""
+    data = fit.data
+    listed = data.missing if isinstance(data, MaskedData) else data.cells - data.missing
+    return not data.missing or fit.loss != Gaussian() or listed * fit.rank**2 <= _MOST_SEARCH_WORK
 
 
 def taken_instead(device: str) -> str:

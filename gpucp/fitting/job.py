@@ -17,7 +17,7 @@ from gpucp.backends.observed import for_observed_cells
 from gpucp.backends.protocols import Kernels, SparseKernels
 from gpucp.base import InputError, OutOfMemory, warn
 from gpucp.fitting.checkpoint.file import Checkpoint
-from gpucp.fitting.choice import choose, taken_instead
+from gpucp.fitting.choice import choose, is_worth_a_search, taken_instead
 from gpucp.fitting.degeneracy import is_degenerate
 from gpucp.fitting.initialization import Initializer
 from gpucp.fitting.loop import Callback, Loop
@@ -38,8 +38,6 @@ from gpucp.solvers.search.rounds import Search
 from gpucp.solvers.steps.epochs import Stochastic
 from gpucp.tensor import TensorData
 from gpucp.tensor.observed import MaskedData
-
-_MOST_SEARCH_WORK = 2 * 10**8
 
 
 @dataclass(kw_only=True)
@@ -118,19 +116,12 @@ class Job:
         seed = self.processes.first(stored["seed"])
         seed = self.processes.first(secrets.randbits(31)) if seed is None else seed
         solvers = [settings.solver]
-        # With missing cells an iteration costs R² for each listed one, and a search takes hundreds at twice the rank.
-        if settings.may_search and not (self.data.missing and self._listed * settings.rank**2 > _MOST_SEARCH_WORK):
+        if settings.may_search and is_worth_a_search(self._estimate(settings.solver)):
             before = self.processes.first(stored.get("solver"))
             solvers = [Search(), *solvers] if before is None else [Search()] if before == Search.name else solvers
         estimate = choose(list(map(self._estimate, solvers)), self.processes)
         self.settings = replace(settings, seed=seed, solver=estimate.solver)
         return estimate
-
-    @property
-    def _listed(self) -> int:
-        """The cells that a least-squares iteration makes outer products of."""
-        listed = self.data.missing if isinstance(self.data, MaskedData) else self.data.cells - self.data.missing
-        return listed * (self.settings.loss == Gaussian())
 
     def _estimate(self, solver: Solver) -> Estimate:
         shared = {name: getattr(self.settings, name) for name in ("rank", "loss", "dtype", "starts", "constraints")}

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.base import InputError, traced
+from gpucp.base import InputError, traced, warn
 from gpucp.tensor import SparseTensor, TensorData
 from gpucp.tensor.observed import held
-from gpucp.tensor.sparse import adopted
+from gpucp.tensor.sparse import adopted, repeats_warning
 from gpucp.tensor.statistics import Entries, digest, extreme_cells
 
 if TYPE_CHECKING:
@@ -37,6 +37,9 @@ class SplitData(TensorData):
             *_traded(part, self.mode, cuts, processes), self.shape, unlisted=self.unlisted
         )._released_arrays()
         self.counts: list[int] = processes.gather(len(values))
+        repeats = sum(processes.gather(part.nnz)) - sum(self.counts)
+        if repeats and self.unlisted == "missing" and processes.number == 0:
+            warn(repeats_warning(repeats))
         self.nnz, self.idle = sum(processes.gather(int(np.count_nonzero(values)))), not len(values)
         self.missing = self.cells - sum(self.counts) if self.unlisted == "missing" else 0
         self.cuts = _without_empty_slabs(cuts, self.counts)

@@ -7,8 +7,10 @@ from typing import NamedTuple
 from gpucp.backends.dense.cells import visits_cells
 from gpucp.backends.devices import default_threads
 from gpucp.backends.host import HostDevice
+from gpucp.backends.protocols import ListedKernels
 from gpucp.fitting.memory.dense import tree_bytes
 from gpucp.solvers.base import Footprint, Sizes, Solver
+from gpucp.tensor.observed import MaskedData
 
 _KERNEL_BYTES = 45e6  # Loading the first compiled kernels.
 _HOST_COPIES = 3  # Of the factors, for the start and the model of a fit on a GPU.
@@ -44,12 +46,20 @@ class Estimate(Sizes):
         return self.data.local.nnz if self.data.local else 0
 
     @property
+    def further_cells(self) -> int:
+        """With missing cells, those of the lists that have device copies of their own."""
+        data, sums = self.data, self.loss.counts + 2 * any(ListedKernels in part.needs for part in self.solver.parts)
+        if isinstance(data, MaskedData):
+            return data.holes.nnz * (1 + sums)
+        return self.nnz * (sums + (self.loss.counts and data.observed_zeros > 0)) if data.missing else 0
+
+    @property
     def rough_bound(self) -> float:
         """Quick, and far above the estimates, to spare small fits the work."""
         return (
             50 * self._one_copy
             + 8 * self.data.cells * self.data.is_dense
-            + (self.nnz + 8 * self.rank**2) * (12 * self.data.ndim**2 + 100)
+            + (self.nnz + self.further_cells + 8 * self.rank**2) * (12 * self.data.ndim**2 + 100)
         )
 
     def on_host(self, *, closely: bool = True) -> Bytes:
@@ -70,6 +80,7 @@ class Estimate(Sizes):
             layout, sorting, tables = planning.layout_bytes(tensor, self.rank, self.dtype, threads, closely=closely)
             held = layout if "cpu" in tensor._device_copies else 0
         numbers = max(own.numbers for own in self.footprints) * self.dtype.itemsize * self.nnz
+        lists += self.further_cells * (self.data.ndim * (4 * self.data.ndim + 12) + 8)
         fitting = Bytes(layout + lists + numbers, self._solver_bytes(tables))
         nonzeros, factors = max(fitting, Bytes(layout + sorting, 0), key=lambda own: own.total)
         return Bytes(nonzeros - held, factors + _KERNEL_BYTES * (not signatures.any_loaded()))

@@ -41,7 +41,7 @@ def _fitting(fit: Estimate, solver: Solver, own: Footprint) -> Bytes:
     data, order = fit.data, fit.data.ndim
     precision = working_precision(SparseData(data.local) if data.local else data, fit.dtype)
     number, numbers = np.dtype(precision).itemsize, 1 + max(part.numbers + part.by_rows for part in fit.footprints)
-    copy: float = fit.nnz * (8 * order - 4 + numbers * number + 8 * order * own.by_fibres)
+    copy: float = (fit.nnz + fit.further_cells) * (8 * order - 4 + numbers * number + 8 * order * own.by_fibres)
     copy += copy_bytes(fit, fit.solver, precision)
     # The sample that judges epochs stays. Judging by it, a step, and the exact objective come in turn.
     arrays = _LOSS_ARRAYS.get(fit.loss.name, _OTHER_LOSS_ARRAYS)[0]
