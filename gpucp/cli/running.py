@@ -54,10 +54,7 @@ def deliver(arguments: argparse.Namespace, result: Result, unsaved: Callable[[],
             result.model.save(path)
 
     with saving(arguments.output, "model", save) as place:
-        if place is None:
-            text = f"{result}{unsaved()}"
-        else:
-            text = f"{result}\n  saved      {printable(place)}{note}"
+        text = f"{result}{unsaved()}" if place is None else f"{result}\n  saved      {printable(place)}{note}"
         print_result(text, {**result_facts(result), "output": place} if arguments.json else None)
 
 
