@@ -8,13 +8,13 @@ from gpucp.solvers import base
 # The registry: a line for each method, in the order in which messages list them.
 # isort: off
 from gpucp.solvers.als import ALS as ALS
-from gpucp.solvers.admm import ADMM as ADMM
 from gpucp.solvers.mu import MU as MU
 from gpucp.solvers.popt import POPT as POPT
 from gpucp.solvers.pdnr import PDNR as PDNR
 from gpucp.solvers.pqnr import PQNR as PQNR
 from gpucp.solvers.qnr import QNR as QNR
 from gpucp.solvers.dgn import DGN as DGN
+from gpucp.solvers.admm import ADMM as ADMM
 from gpucp.solvers.gcp_lbfgs import GCPLBFGS as GCPLBFGS
 from gpucp.solvers.ggn import GGN as GGN
 from gpucp.solvers.gcp_stochastic import GCPAdam as GCPAdam
