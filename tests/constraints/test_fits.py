@@ -313,6 +313,7 @@ def test_the_memory_estimate_follows_the_constraints(monkeypatch, method, constr
     assert estimates[-1].on_host().total == pytest.approx(peak, rel=0.25)
 
 
+@pytest.mark.slow
 @on_processes(2)
 def test_processes_get_the_answer_of_one(comm, _):
     cells = np.argwhere(MASK)
