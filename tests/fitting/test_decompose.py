@@ -117,7 +117,8 @@ def test_a_callback_sees_each_iteration_and_can_stop_the_fit(method):
 
 
 def test_an_interrupt_inside_an_iteration_keeps_the_last_whole_model(method, monkeypatch):
-    expected = decompose(X, 3, seed=0, max_iter=4, device="numpy", **method)
+    tensor = gpucp.as_tensor(X)
+    expected = decompose(tensor, 3, seed=0, max_iter=4, device="numpy", **method)
     armed, row_products = [], reference._row_products
 
     def interrupt_the_second_kernel(*arguments, **options):
@@ -126,9 +127,8 @@ def test_an_interrupt_inside_an_iteration_keeps_the_last_whole_model(method, mon
         return row_products(*arguments, **options)
 
     monkeypatch.setattr(reference, "_row_products", interrupt_the_second_kernel)
-    result = decompose(
-        X, 3, seed=0, starts=3, device="numpy", callback=lambda s: s.iteration == 4 and armed.extend([1, 0]), **method
-    )
+    options = {"seed": 0, "starts": 3, "device": "numpy", **method}
+    result = decompose(tensor, 3, callback=lambda s: s.iteration == 4 and armed.extend([1, 0]), **options)
     assert (result.stop_reason, result.iterations, result.converged) == ("interrupted", 4, False)
     same_model(result.model, expected.model)
 
@@ -251,8 +251,8 @@ START = dense.random_model(X.shape, 2)
         ({"init": dense.random_model((2, 2, 2), 2)}, r"has shape \(2, 2, 2\), but the tensor has shape \(14, 11, 9\)"),
         ({"init": START, "rank": 3}, "has rank 2, but rank 3"),
         ({"init": CPModel([1, -1], START.factors)}, "negative entry"),
-        ({"init": "svd"}, "'random' or a CPModel"),
-        ({"init": START.factors}, "must be a CPModel"),
+        ({"init": "nvecs"}, "'random', 'svd', a CPModel or a list of factors"),
+        ({"init": START.factors[0]}, "must be a CPModel"),
         ({"fixed_modes": [0]}, "needs a model as init"),
         ({"fixed_modes": [3], "init": START}, "numbered 0 to 2"),
         ({"fixed_modes": 1, "init": START}, "sequence"),

@@ -106,11 +106,12 @@ def test_a_cupy_array_stays_on_its_gpu(cupy, monkeypatch):
 
 @pytest.mark.parametrize("where", ["host", "gpu"])
 def test_the_estimate_for_a_gpu(cupy, estimates, where):
-    array, options = noisy((40, 50, 60), noise=1e-6), {"method": "als", "device": "cuda", "seed": 0, "max_iter": 3}
-    given = cupy.asarray(array) if where == "gpu" else array
+    """It allows for the pass that sums an exact fit's objective cell by cell, so this fit is exact."""
+    model, options = dense.random_model((32, 32, 64), 3), {"method": "als", "device": "cuda", "max_iter": 2, "tol": 0}
+    given = cupy.asarray(model.to_array()) if where == "gpu" else model.to_array()
     decompose(X, 3, **options)
-    peak = pool_peaks(lambda: decompose(given, 3, init="svd" if where == "host" else "random", **options)).used
-    assert 0.7 < peak / gpu.gpu_bytes(estimates[-1]).total < 1.15
+    peak = pool_peaks(lambda: decompose(given, 3, init=model, **options)).used
+    assert peak / gpu.gpu_bytes(estimates[-1]).total == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize(("length", "suits"), [(50, False), (200, True)])

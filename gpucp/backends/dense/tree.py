@@ -118,7 +118,7 @@ class DimensionTree:
 
 def _table(rows: Factors) -> Array:
     """None for no modes."""
-    table = rows[0] if rows else None
+    table: Array = rows[0] if rows else None
     for other in rows[1:]:
         table = (table[:, :, None] * other[:, None]).reshape(len(other), -1)
     return table

@@ -100,9 +100,19 @@ def test_no_array_crosses_inside_an_iteration(simulated, method):
     seen = []
     decompose(X, 3, device="cuda", max_iter=0, **method)
     simulated.transfers.clear()
-    decompose(X, 3, device="cuda", max_iter=6, callback=lambda _: seen.append(len(crossing(simulated))), **method)
+    options = {"device": "cuda", "max_iter": 6, **method}
+    decompose(gpucp.as_tensor(X), 3, callback=lambda _: seen.append(len(crossing(simulated))), **options)
     # Coordinates, offsets, values, weights and three factors go up. Weights and factors come back at the end.
     assert seen == [7] * 6 and [own.kind for own in crossing(simulated)] == ["upload"] * 7 + ["download"] * 4
+
+
+@pytest.mark.parametrize("name", ["als", "dgn"])
+def test_a_dense_array_goes_up_once(simulated, name):
+    decompose(X, 3, device="cuda", max_iter=0, method=name)
+    simulated.transfers.clear()
+    decompose(X, 3, device="cuda", max_iter=4, method=name)
+    assert [own.kind for own in crossing(simulated)].count("download") == 4
+    assert sum(own.size for own in simulated.transfers if own.kind == "upload") < X.nbytes + 8 * 3 * (sum(X.shape) + 4)
 
 
 @pytest.mark.parametrize("loss", ["poisson", "gaussian"])
