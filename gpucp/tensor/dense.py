@@ -97,7 +97,9 @@ class _Survey:
         self._occupied = [self._xp.zeros(size, bool) for size in array.shape]
         self._all_occupied = [False] * array.ndim
         self._records: dict[str, tuple[float, Slab]] = {}  # The best score of each kind, and the slab that has it.
-        for slab in slabs(array.shape, slab_cells(array.size, _GPU_SLAB_CELLS) if is_on_gpu(array) else _SLAB_CELLS):
+        cells = slab_cells(array.size, _GPU_SLAB_CELLS) if is_on_gpu(array) else _SLAB_CELLS
+        self._scratch = self._xp.empty(min(cells, array.size))  # New memory would cost more than the work on it.
+        for slab in slabs(array.shape, cells):
             if not self._add(slab, self._values(slab)):
                 break
 
@@ -112,12 +114,24 @@ class _Survey:
             if kind in ("highest", "lowest"):  # A NaN counts as both.
                 at = flat.argmax() if kind == "highest" else flat.argmin()
             else:
-                at = (abs(flat) == -score if kind == "faintest" else flat != self._xp.floor(flat)).argmax()
+                at = (self._sizes(flat) == -score if kind == "faintest" else self._fractions(flat)).argmax()
             cells[_cell(slab, values.shape, int(at))] = float(flat[int(at)])
         return cells
 
     def _values(self, slab: Slab) -> Any:
         return self._xp.ascontiguousarray(self._array[slab], np.float64)
+
+    def _sizes(self, flat: Any) -> Any:
+        """Like the next two, it overwrites the scratch."""
+        return self._xp.abs(flat, out=self._scratch[: len(flat)])
+
+    def _fractions(self, flat: Any) -> Any:
+        return flat != self._xp.floor(flat, out=self._scratch[: len(flat)])
+
+    def _least_above_zero(self, sizes: Any) -> float:
+        """Their bits are in the order of their values. Less one, those of 0 wrap round, and those of −0 stay large."""
+        bits = self._xp.subtract(sizes.view(np.uint64), np.uint64(1), out=self._scratch[: len(sizes)].view(np.uint64))
+        return float(np.uint64(int(bits.min()) + 1).view(np.float64))
 
     def _add(self, slab: Slab, values: Any) -> bool:
         """False at a NaN, which ends the pass."""
@@ -128,21 +142,20 @@ class _Survey:
             return False
         if low == high == 0:
             return True
-        sizes = flat if low >= 0 else abs(flat)
+        sizes = flat if low >= 0 else self._sizes(flat)
         faintest = low if low >= 0 else float(sizes.min())
         nonzero = None if faintest else values != 0
         count = flat.size if nonzero is None else int(self._xp.count_nonzero(nonzero))
-        if nonzero is not None:
-            faintest = _least_above_zero(sizes)
         self.nnz += count
         self._mark_occupied(slab, nonzero)
         self.sums[0].append(total := _dot(flat))
         self.sums[1].append(total if low >= 0 else _dot(sizes))
         self.sums[2].append(_dot(flat, flat))
+        faintest = faintest or self._least_above_zero(sizes)
         for kind, score in ("highest", high), ("lowest", -low), ("faintest", -faintest):
             if kind not in self._records or score > self._records[kind][0]:
                 self._records[kind] = score, slab
-        if self._array.dtype.kind == "f" and "fraction" not in self._records and (flat != self._xp.floor(flat)).any():
+        if self._array.dtype.kind == "f" and "fraction" not in self._records and self._fractions(flat).any():
             self._records["fraction"] = 0, slab
         return True
 
@@ -167,11 +180,6 @@ def _dot(a: Any, b: Any = None) -> float:
     others = _ONES[:, None] if b is None else b[:whole].reshape(-1, _DOT_CELLS, 1)
     rest = a[whole:] @ (_ONES[: len(a) - whole] if b is None else b[whole:])
     return float((a[:whole].reshape(-1, 1, _DOT_CELLS) @ others).sum() + rest)
-
-
-def _least_above_zero(sizes: Any) -> float:
-    """Their bits are in the same order as they are. Less one, a zero's wrap round, and those of −0 are large too."""
-    return float(np.uint64(int((sizes.view(np.uint64) - np.uint64(1)).min()) + 1).view(np.float64))
 
 
 def as_dense(obj: Any) -> DenseData | None:
