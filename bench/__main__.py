@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from bench import (
     auto,
-    behaviours,
+    constraints,
     dense,
     events,
     flows,
@@ -13,10 +13,12 @@ from bench import (
     launches,
     least_squares,
     limits,
+    missing,
     mpi,
     newton,
     optima,
     papers,
+    patterns,
     race,
     ranks,
     report,
@@ -31,10 +33,10 @@ from bench import (
 from gpucp import InputError
 
 _ON_TENSORS = (
-    speed, race, kernels, limits, scaling, startup, scale, mpi, auto, behaviours, optima, newton, least_squares,
+    speed, race, kernels, limits, scaling, startup, scale, mpi, auto, patterns, optima, newton, least_squares,
     sampling,
 )  # fmt: skip
-_ON_THEIR_OWN_DATA = papers, dense, launches, ranks, events, report, flows, scan, score
+_ON_THEIR_OWN_DATA = papers, dense, launches, ranks, events, report, flows, scan, score, missing, constraints
 
 
 def main(argv: Sequence[str] | None = None) -> None:

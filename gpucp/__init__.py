@@ -1,13 +1,14 @@
 """CP decomposition of large sparse tensors, above all count tensors made from event logs.
 
-The public interface is what `__all__` lists here, and in `solvers`, `losses` and `multistart`. All else may change.
+The public interface is what `__all__` lists here, and in `solvers`, `losses`, `constraints` and `multistart`.
+All else may change.
 """
 
 import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from gpucp import losses, multistart, solvers
+from gpucp import constraints, losses, multistart, solvers
 from gpucp.base import InputError
 from gpucp.fitting.decompose import decompose, objective
 from gpucp.fitting.result import Result
@@ -20,11 +21,13 @@ from gpucp.tensor import SparseTensor, as_tensor
 
 # These are imported on first use, which spares building and fitting a tensor some thirty modules.
 _ANALYSES = {
+    "complete": "gpucp.fitting.completion",
     "compare": "gpucp.analysis.comparison.comparing",
     "backtrack": "gpucp.analysis.attribution.backtracking",
     "anomalies": "gpucp.analysis.anomalies.scoring",
     "factor_match_score": "gpucp.model.matching",
     "choose_rank": "gpucp.analysis.ranks.choosing",
+    "core_consistency": "gpucp.analysis.consistency",
     "write_report": "gpucp.report.page",
 }
 
@@ -32,7 +35,9 @@ if TYPE_CHECKING:
     from gpucp.analysis.anomalies.scoring import anomalies
     from gpucp.analysis.attribution.backtracking import backtrack
     from gpucp.analysis.comparison.comparing import compare
+    from gpucp.analysis.consistency import core_consistency
     from gpucp.analysis.ranks.choosing import choose_rank
+    from gpucp.fitting.completion import complete
     from gpucp.model.matching import factor_match_score
     from gpucp.report.page import write_report
 else:
@@ -62,6 +67,9 @@ __all__ = [
     "backtrack",
     "choose_rank",
     "compare",
+    "complete",
+    "constraints",
+    "core_consistency",
     "decompose",
     "event_summary",
     "factor_match_score",

@@ -10,12 +10,14 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import asdict
 from typing import Any, TextIO
 
-from gpucp import Result
+from gpucp import Result, SparseTensor
 from gpucp.base import InputError, printable
 from gpucp.base.errors import ProcessError
 
 INTERRUPTED = 130
 REPORTED = InputError, MemoryError, ProcessError, KeyboardInterrupt  # In one line, with no traceback.
+_HOW_FITTED = "method", "loss", "device", "seed", "objective", "estimated", "restarts"
+_HOW_IT_ENDED = "fit", "iterations", "seconds", "stop_reason", "converged", "degenerate", "ridge", "missing"
 
 
 class OutputLost(InputError):
@@ -109,30 +111,19 @@ def _without_infinities(value: Any) -> Any:
 
 
 def result_facts(result: Result) -> dict[str, Any]:
-    plain = (
-        "method",
-        "loss",
-        "device",
-        "seed",
-        "objective",
-        "estimated",
-        "restarts",
-        "fit",
-        "iterations",
-        "seconds",
-        "stop_reason",
-        "converged",
-        "degenerate",
-        "ridge",
-    )
     return {
-        **{name: getattr(result, name) for name in plain},
+        **{name: getattr(result, name) for name in (*_HOW_FITTED, *_HOW_IT_ENDED)},
         "shape": result.model.shape,
         "rank": result.model.rank,
         "weights": result.model.weights.tolist(),
         "starts": list(map(asdict, result.starts)),
         "history": list(map(asdict, result.history)),
     }
+
+
+def cell_facts(tensor: SparseTensor) -> dict[str, Any]:
+    """`nnz` counts the listed cells, which are the observed ones if the others are missing."""
+    return {"nnz": tensor.nnz, "unlisted": tensor.unlisted, "missing": tensor._missing}
 
 
 def exit_status(result: Result) -> int:

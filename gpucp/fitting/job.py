@@ -17,7 +17,7 @@ from gpucp.backends.observed import for_observed_cells
 from gpucp.backends.protocols import Kernels, SparseKernels
 from gpucp.base import InputError, OutOfMemory, warn
 from gpucp.fitting.checkpoint.file import Checkpoint
-from gpucp.fitting.choice import choose, taken_instead
+from gpucp.fitting.choice import choose, is_worth_a_search, taken_instead
 from gpucp.fitting.degeneracy import is_degenerate
 from gpucp.fitting.initialization import Initializer
 from gpucp.fitting.loop import Callback, Loop
@@ -116,7 +116,7 @@ class Job:
         seed = self.processes.first(stored["seed"])
         seed = self.processes.first(secrets.randbits(31)) if seed is None else seed
         solvers = [settings.solver]
-        if settings.may_search:
+        if settings.may_search and is_worth_a_search(self._estimate(settings.solver)):
             before = self.processes.first(stored.get("solver"))
             solvers = [Search(), *solvers] if before is None else [Search()] if before == Search.name else solvers
         estimate = choose(list(map(self._estimate, solvers)), self.processes)
@@ -124,7 +124,7 @@ class Job:
         return estimate
 
     def _estimate(self, solver: Solver) -> Estimate:
-        shared = {name: getattr(self.settings, name) for name in ("rank", "loss", "dtype", "starts")}
+        shared = {name: getattr(self.settings, name) for name in ("rank", "loss", "dtype", "starts", "constraints")}
         shared["nonnegative"] = self.settings.constraints.nonnegative
         return Estimate(data=self.data, solver=solver, device=self.device, threads=self.threads, **shared)
 

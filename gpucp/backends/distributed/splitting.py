@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucp.base import InputError, traced
+from gpucp.base import InputError, traced, warn
 from gpucp.tensor import SparseTensor, TensorData
 from gpucp.tensor.observed import held
-from gpucp.tensor.sparse import adopted
-from gpucp.tensor.statistics import Entries, digest
+from gpucp.tensor.sparse import adopted, repeats_warning
+from gpucp.tensor.statistics import Entries, digest, extreme_cells
 
 if TYPE_CHECKING:
     from gpucp.parallel.mpi import MpiProcesses
@@ -37,10 +37,13 @@ class SplitData(TensorData):
             *_traded(part, self.mode, cuts, processes), self.shape, unlisted=self.unlisted
         )._released_arrays()
         self.counts: list[int] = processes.gather(len(values))
+        repeats = sum(processes.gather(part.nnz)) - sum(self.counts)
+        if repeats and self.unlisted == "missing" and processes.number == 0:
+            warn(repeats_warning(repeats))
         self.nnz, self.idle = sum(processes.gather(int(np.count_nonzero(values)))), not len(values)
         self.missing = self.cells - sum(self.counts) if self.unlisted == "missing" else 0
         self.cuts = _without_empty_slabs(cuts, self.counts)
-        extremes = _extremes(indices, values)
+        extremes = extreme_cells(indices, values)
         first, last = (0, 1) if self.idle else self.cuts[processes.number : processes.number + 2]
         self.rows = slice(first, last)
         indices[:, self.mode] -= first
@@ -159,9 +162,3 @@ def _without_empty_slabs(cuts: list[int], counts: list[int]) -> list[int]:
         elif not counts[number]:
             cuts[number] = cuts[number + 1]
     return cuts
-
-
-def _extremes(indices: NDArray[Any], values: NDArray[Any]) -> dict[tuple[int, ...], float]:
-    """The highest, the lowest, and a fraction if there is one."""
-    places = (values.argmax(), values.argmin(), (values != np.floor(values)).argmax()) if len(values) else ()
-    return {tuple(indices[place].tolist()): float(values[place]) for place in places}

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+from numpy.typing import NDArray
 
 from gpucp.base import InputError
 from gpucp.io.archive import DAMAGE
@@ -38,7 +39,7 @@ _PARTS = {4: 4, 5: 6, **dict.fromkeys(range(6, 16), 4)}
 _COMPLEX_FLAG = 0x800
 
 
-def read_matlab(request: Request, plain: Path) -> SparseTensor | CPModel:
+def read_matlab(request: Request, plain: Path) -> SparseTensor | CPModel | NDArray[Any]:
     with reading(plain) as file, reporting_damage(request.path, "MATLAB", _DAMAGE):
         header = file.read(_HEADER_BYTES)
         file.seek(0)
@@ -50,8 +51,7 @@ def read_matlab(request: Request, plain: Path) -> SparseTensor | CPModel:
 def _variables(request: Request, file: Any) -> Fields:
     content = file.read()
     loaded: Fields = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # SciPy remarks on variables that are of no use here.
+    with warnings.catch_warnings(action="ignore"):  # SciPy remarks on variables that are of no use here.
         for part in [content] if 0 in content[:4] else _checked_files(content):  # Version 4 has no elements.
             loaded |= scipy.io.loadmat(io.BytesIO(part))
     names = wanted(request, [name for name in loaded if not name.startswith("__")])
