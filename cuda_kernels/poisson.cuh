@@ -2,7 +2,7 @@
 #pragma once
 #include "segmented_reduction.cuh"
 
-// x / m, held below `limit`. A NaN stays a NaN, and the padding's x = 0 gives 0 whatever m is.
+// x / m, held below `limit`. A NaN stays a NaN, and x = 0, as in padding or a listed zero, gives 0 whatever m is.
 __device__ __forceinline__ real guarded_ratio(real x, real m, real limit) {
   return x == 0 ? real(0) : lesser(x / m, limit);
 }

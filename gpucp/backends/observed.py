@@ -16,7 +16,7 @@ from gpucp.backends.protocols import Array, Factors, Kernels, Scalar, SparseKern
 from gpucp.base import InputError
 from gpucp.losses import Custom, Loss, Poisson
 from gpucp.tensor import SparseTensor, TensorData
-from gpucp.tensor.observed import MaskedData, nonzeros_of, powers_of
+from gpucp.tensor.observed import MaskedData, nonzeros_of
 
 Opener = Callable[[SparseTensor, int], SparseKernels]  # For a tensor and a rank, on the fit's device.
 
@@ -29,10 +29,10 @@ class Listed(Wrapper):
     def __init__(self, tensor: SparseTensor, inner: SparseKernels, rank: int, opener: Opener) -> None:
         super().__init__(inner)
         self._tensor, self._inner, self._rank, self._opener = tensor, inner, rank, opener
-        self._powers = {1: inner}
         self.model_values, self.sampled_mttkrp = inner.model_values, inner.sampled_mttkrp
         self.solve_rows, self.mttkrp_sweep = inner.solve_rows, inner.mttkrp_sweep
         self.sampler, self.residuals = inner.sampler, inner.residuals
+        self.row_sums, self.updates = inner.row_sums, inner.updates
 
     def at_rank(self, rank: int) -> "Listed":
         return Listed(self._tensor, self._inner.at_rank(rank), rank, self._opener)
@@ -53,15 +53,6 @@ class Listed(Wrapper):
         if kernels := self._nonzeros if loss.ignores_zeros else self._inner:
             return kernels.gauss_newton(factors, loss)
         return self._inner.gauss_newton(factors, Poisson())  # At zeros it has no curvature.
-
-    def updates(self, factors: Factors, mode: int) -> Any:
-        """Only `phi_at` is of use: the rest would take the sum of each other column for Σ π."""
-        return self._nonzeros.updates(factors, mode) if self._nonzeros else _NoEvents()
-
-    def row_sums(self, factors: Factors, mode: int, power: int = 0) -> Array:
-        if power not in self._powers:
-            self._powers[power] = self._opener(powers_of(self._tensor, power), self._rank)
-        return next(self._powers[power].mttkrp_sweep(factors, [mode]))
 
     def row_grams(self, factors: Factors, mode: int) -> Callable[[Array], Array]:
         return self._inner.row_problems(factors, mode).grams
@@ -91,7 +82,7 @@ class Listed(Wrapper):
 
     @cached_property
     def _nonzeros(self) -> SparseKernels | None:
-        """The Poisson kernels take a value of 0 for padding. A process's slab may hold nothing else."""
+        """For a loss that ignores zeros. A process's slab may hold nothing else."""
         if (nonzeros := nonzeros_of(self._tensor)).nnz == self._tensor.nnz:
             return self._inner
         return self._opener(nonzeros, self._rank) if nonzeros.nnz else None
@@ -106,11 +97,6 @@ class Listed(Wrapper):
             gradient = gradient + self.sampled_mttkrp(factors, indices, slopes)
         check_custom_gradient(self.xp, gradient, lambda: total)
         return total, gradient
-
-
-class _NoEvents:
-    def phi_at(self, factor: Array) -> Array:
-        return 0 * factor
 
 
 class _CustomGaussNewton:

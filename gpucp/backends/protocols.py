@@ -194,6 +194,9 @@ class RowKernels(Protocol):
     def row_problems(self, factors: Factors, mode: int) -> RowProblems:
         """For the rows of A_n."""
 
+    def row_sums(self, factors: Factors, mode: int, power: int = 0) -> Array:
+        """The matrix whose row k is Σ over i_n = k of x^power π_n(i)."""
+
 
 @runtime_checkable
 class Sampling(Protocol):
@@ -203,10 +206,10 @@ class Sampling(Protocol):
 
 @runtime_checkable
 class ListedKernels(Protocol):
-    """For a list of cells that may hold zeros, where all other cells are missing. Σ runs over the list."""
+    """For a list of cells that may hold zeros, where all other cells are missing. Σ runs over the list.
 
-    def row_sums(self, factors: Factors, mode: int, power: int = 0) -> Array:
-        """The matrix whose row k is Σ over i_n = k of x^power π_n(i)."""
+    They also have `row_sums`, and `updates` for the sake of `phi_at`. No other Poisson kernel allows for zeros.
+    """
 
     def row_grams(self, factors: Factors, mode: int) -> Callable[[Array], Array]:
         """`RowProblems.grams`."""

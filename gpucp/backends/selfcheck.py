@@ -77,6 +77,7 @@ def _results(kernels: SparseKernels, tensor: SparseTensor, rank: int) -> Iterato
     yield "line_polynomial", [kernels.line_polynomial(factors, direction)]
     problems, rows, points = kernels.row_problems(factors, 0), kernels.upload(np.array([2, 0])), small[0][:2]
     yield "row_loss", list(problems.evaluate(rows, points))
+    yield "row_sums", [kernels.row_sums(factors, 1, 2)]
     yield "row_hessians", [problems.hessians(rows, points), problems.grams(rows)]
     roots, free = generator.normal(size=(3, rank, rank)), np.arange(3 * rank).reshape(3, rank) % 4 != 3
     hessians, damping = roots @ roots.transpose(0, 2, 1), np.array([1, -1e9, 5], kernels.dtype)

@@ -10,7 +10,6 @@ from gpucp.backends.distributed.placement import own_device
 from gpucp.base import warn
 from gpucp.fitting.memory import check as memory
 from gpucp.fitting.memory.estimate import Estimate
-from gpucp.losses import Gaussian
 from gpucp.parallel import Processes
 from gpucp.solvers.base import Solver
 from gpucp.solvers.footprint import Sizes
@@ -44,10 +43,9 @@ def choose(candidates: Sequence[Estimate], processes: Processes) -> Estimate:
 
 
 def is_worth_a_search(fit: Sizes) -> bool:
-    """With missing cells, least squares costs R² for each listed one, and a search takes hundreds of iterations."""
-    data = fit.data
-    listed = data.missing if isinstance(data, MaskedData) else data.cells - data.missing
-    return not data.missing or fit.loss != Gaussian() or listed * fit.rank**2 <= _MOST_SEARCH_WORK
+    """With missing cells an iteration costs several times as much, and a search takes hundreds at twice the rank."""
+    listed = fit.data.holes.nnz if isinstance(fit.data, MaskedData) else fit.data.cells - fit.data.missing
+    return not fit.data.missing or listed * fit.rank**2 <= _MOST_SEARCH_WORK
 
 
 def taken_instead(device: str) -> str:

@@ -66,7 +66,7 @@ class Variational(Solver):
         squares = GRAM_ENTRIES / fit.rank**2 + fit.grams
         on_cpu, on_gpu = fit.on_cpu(10, 6, 1), fit.on_gpu(own=2, wide=6, wide_mode=6)
         return Footprint(
-            on_cpu, on_gpu, squares, sweeps=6, operations=150 + 60 * self.fits, tables=3, pools=3, by_rows=True
+            on_cpu, on_gpu, squares, sweeps=6, operations=150 + 60 * self.fits, tables=3, pools=2, by_rows=True
         )
 
     def start(self, problem: Problem, state: State) -> VariationalState:
@@ -140,7 +140,7 @@ def _prior(problem: Problem, means: Array, variances: Array) -> tuple[Array, Arr
     centre = means.sum(axis=1, keepdims=True) / (rows + 1)
     scatter = means.swapaxes(1, 2) @ means - (rows + 1) * centre.swapaxes(1, 2) * centre
     scatter += xp.eye(rank) * (variances.sum(axis=1, keepdims=True) + _SPREAD * _entry_square(problem))
-    return centre, (rows + rank) * xp.linalg.inv(scatter)
+    return centre, (rows + rank) * xp.stack([xp.linalg.inv(own) for own in scatter])
 
 
 def _slice_precisions(problem: Problem, mode: int, errors: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -110,12 +110,6 @@ def nonzeros_of(tensor: SparseTensor) -> SparseTensor:
     if tensor.values.all():
         return tensor
     return tensor._device_copy("nonzeros", None, lambda: adopted(tensor.indices, tensor.values, tensor.shape))
-
-
-def powers_of(tensor: SparseTensor, power: int) -> SparseTensor:
-    """The same cells, with that power of their values."""
-    raised = partial(adopted, tensor.indices, shape=tensor.shape, unlisted="missing")
-    return tensor._device_copy(f"power {power}", None, lambda: raised(tensor.values**power))
 
 
 def with_entries(like: TensorData, indices: NDArray[Any], values: NDArray[Any], unlisted: str) -> SparseTensor:

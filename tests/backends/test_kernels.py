@@ -47,6 +47,8 @@ def check_every_kernel(build, array, rank, dtype):
     agrees(kernels.model_values(on_device, kernels.upload(np.argwhere(model))), model.ravel())
     for mode, result in enumerate(kernels.mttkrp_sweep(on_device, modes)):
         agrees(result, dense.mttkrp(array, factors, mode))
+    for mode, power in zip(modes, (0, 2, 1), strict=False):
+        agrees(kernels.row_sums(on_device, mode, power), dense.mttkrp(nonzero * array**power, factors, mode))
     phis = [dense.mttkrp(array / model, factors, mode) for mode in modes]
     for mode in modes:
         updates = kernels.updates([f * 2 if n == mode else f for n, f in enumerate(on_device)], mode)

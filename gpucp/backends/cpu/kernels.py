@@ -106,6 +106,13 @@ class CpuKernels(CpuDevice, CellPasses):
         self.work.put_stacked(self.tangents, direction)
         return self._line.coefficients(self.tangents)
 
+    def row_sums(self, factors: Factors, mode: int, power: int = 0) -> Array:
+        work, side = self.work, self.layout.side_of(mode)
+        self._load(factors, side)
+        self.by_rows(lambda out, x: np.copyto(out, x**power), work.per_nonzero, side.values)
+        work.own_order_pass(side, work.per_nonzero, side.outputs.targets.only(position := side.modes.index(mode)))
+        return self._narrowed(work.collect(side.outputs, position))
+
     def row_problems(self, factors: Factors, mode: int) -> row_launches.CpuRowProblems:
         tensor, layout, wide = self.tensor, self.layout, self.wide_work
         order = tensor._device_copy(f"cpu mode {mode}", None, lambda: row_launches.ModeOrder(tensor, layout, mode))

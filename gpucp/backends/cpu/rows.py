@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpucp.backends.cpu.compiling import helper
-from gpucp.backends.cpu.vectors import at_most, lanes, load, load_four, prefetch, shift, store, totals
+from gpucp.backends.cpu.vectors import guarded_ratio, lanes, load, load_four, prefetch, shift, store, totals
 
 Pointer: TypeAlias = Any
 
@@ -142,7 +142,7 @@ def divide_by_dots(
         while j < end:
             prefetch(values, j + _AHEAD)
             a, b, c, d = _four_products(width, row, table, shift(rows, j))
-            store(out, j, at_most(load_four(values, j) / totals(a, b, c, d), limit))
+            store(out, j, guarded_ratio(load_four(values, j), totals(a, b, c, d), limit))
             j += 4
         j = end
 

@@ -149,14 +149,18 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @intrinsic
-def at_most(_: Any, vector: Any, limit: Any) -> Any:
-    """Each lane, or the number `limit` if that is lower. A NaN stays a NaN."""
+def guarded_ratio(_: Any, x: Any, m: Any, limit: Any) -> Any:
+    """In each lane x / m, or the number `limit` if that is lower. A NaN stays a NaN, and x = 0 gives 0 whatever m is."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        cap, pieces = _broadcast(context, builder, args[1], limit, vector), cgutils.unpack_tuple(builder, args[0])
-        return cgutils.pack_array(builder, [builder.select(builder.fcmp_ordered("<", cap, x), cap, x) for x in pieces])
+        cap, ratios = _broadcast(context, builder, args[2], limit, x), []
+        for top, bottom in zip(*(cgutils.unpack_tuple(builder, own) for own in args[:2]), strict=True):
+            ratio = builder.fdiv(top, bottom)
+            held = builder.select(builder.fcmp_ordered("<", cap, ratio), cap, ratio)
+            ratios.append(builder.select(builder.fcmp_ordered("==", top, top.type(None)), top, held))
+        return cgutils.pack_array(builder, ratios)
 
-    return vector(vector, limit), emit
+    return x(x, m, limit), emit
 
 
 @intrinsic

@@ -107,6 +107,12 @@ class Workspace(FactorPool):
         targets = side.outputs.targets
         self.by_parts(self.code.mttkrp, side.coo, values, side.places, pool, self._scratch, targets, self._slots)
 
+    def own_order_pass(self, side: Side, values: Array, targets: Targets) -> None:
+        """The MTTKRP of `values`, which are in the order of the group's own sorted copy."""
+        self.by_parts(
+            self.code.mttkrp, side.coo, values, _IN_SORTED_ORDER, self.pool, self._scratch, targets, self._slots
+        )
+
     def tensor_pass(self, side: Side, to_tuples: bool) -> None:
         """The tensor's own MTTKRP, for all modes of the group or for its tuples."""
         targets, out = side.outputs.targets, self._slots

@@ -67,6 +67,11 @@ class CudaKernels(CudaDevice[Workspace], CellPasses):
         )
         return totals.sum(axis=1)
 
+    def row_sums(self, factors: Factors, mode: int, power: int = 0) -> Array:
+        work = self._loaded(factors)
+        weights = self.xp.power(work.values, power, out=work.per_nonzero)
+        return narrowed(work.sum_rows("mttkrp", mode, work.new_sums(mode), weights=weights, pool=work.pool), self.dtype)
+
     def row_problems(self, factors: Factors, mode: int) -> row_systems.CudaRowProblems:
         return row_systems.CudaRowProblems(self._loaded(factors), mode)
 

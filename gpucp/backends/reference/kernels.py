@@ -106,12 +106,15 @@ class NumpyKernels(NumpyDevice, CellPasses):
             coefficients += [term.sum() for term in terms]
         return coefficients
 
+    def row_sums(self, factors: Factors, mode: int, power: int = 0) -> Array:
+        return self._narrowed(_mttkrp(factors, mode, self.indices, self.values**power))
+
     def row_problems(self, factors: Factors, mode: int) -> "NumpyRowProblems":
         return NumpyRowProblems(self, factors, mode)
 
     def ratios(self, factors: Factors) -> Array:
         with np.errstate(divide="ignore", over="ignore"):
-            return np.minimum(self.values / _model_values(factors, self.indices), _RATIO_LIMIT)
+            return np.minimum(self.values / (_model_values(factors, self.indices) + (self.values == 0)), _RATIO_LIMIT)
 
     def stacked_mttkrp(self, factors: Factors, values: Array) -> Array:
         return _stacked_mttkrp(factors, self.indices, values)

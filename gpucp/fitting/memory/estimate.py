@@ -7,7 +7,6 @@ from typing import NamedTuple
 from gpucp.backends.dense.cells import visits_cells
 from gpucp.backends.devices import default_threads
 from gpucp.backends.host import HostDevice
-from gpucp.backends.protocols import ListedKernels
 from gpucp.fitting.memory.dense import tree_bytes
 from gpucp.solvers.base import Footprint, Sizes, Solver
 from gpucp.tensor.observed import MaskedData
@@ -47,11 +46,8 @@ class Estimate(Sizes):
 
     @property
     def further_cells(self) -> int:
-        """With missing cells, those of the lists that have device copies of their own."""
-        data, sums = self.data, self.loss.counts + 2 * any(ListedKernels in part.needs for part in self.solver.parts)
-        if isinstance(data, MaskedData):
-            return data.holes.nnz * (1 + sums)
-        return self.nnz * (sums + (self.loss.counts and data.observed_zeros > 0)) if data.missing else 0
+        """Those of a second list: the holes of a mask."""
+        return self.data.holes.nnz if isinstance(self.data, MaskedData) else 0
 
     @property
     def rough_bound(self) -> float:
