@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 from gpucp.backends.compilation import working_seconds
+from gpucp.backends.dense.kernels import DenseKernels
 from gpucp.base import traced
 from gpucp.fitting.checkpoint.file import Checkpoint
 from gpucp.fitting.initialization import Initializer
@@ -103,14 +104,20 @@ class Loop:
 
     def _next(self, run: Run, state: State, asked: str | None) -> tuple[str | None, Remedy | None]:
         """The reason to stop, or else the remedy that the next iteration begins with."""
+        self._announce(len(run.history) - 1)
         reason = self.stopping.reason(state, run.merits, self._spent())
         if remedy := self._remedies.needed(run, state, reason):
             reason = self.stopping.limit(run.merits, self._spent())
         return self.agreed(asked or reason), remedy
 
+    def _announce(self, iteration: int) -> None:
+        if isinstance(self.problem.device, DenseKernels):
+            self.problem.device.begin_iteration(iteration)
+
     def _begun(self, number: int) -> tuple[Run, State]:
         if self.checkpoint and (position := self.checkpoint.position) and position.run.number == number:
             return position.run.copy(), position.state
+        self._announce(0)
         began, state = self.elapsed(), feasible(self.problem, self.initializer.state(number))
         merit = state.objective + self.solver.posed(self.problem).penalty_of(state)
         history = [Record(0, self.elapsed() - began, state.objective)]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from gpucp.backends.protocols import LossKernels
 from gpucp.base import whole_number
 from gpucp.losses import Loss
 from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
@@ -20,7 +19,6 @@ class GCPLBFGS(Solver):
     memory: int = 5
 
     name = "gcp-lbfgs"
-    needs = (LossKernels,)
     stores = QuasiNewtonState, Point, Pair
 
     def __post_init__(self) -> None:

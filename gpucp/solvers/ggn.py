@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucp.backends.protocols import Array, LossKernels
+from gpucp.backends.protocols import Array
 from gpucp.base import real_number, whole_number
 from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.steps.bounds import GaussNewtonMatrix, stepped
@@ -34,7 +34,6 @@ class GGN(Solver):
     cg_steps: int = 25
 
     name = "ggn"
-    needs = (LossKernels,)
     stores = GGNState, Point
     needs_curvature = True
 

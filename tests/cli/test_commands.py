@@ -76,7 +76,7 @@ def test_info_on_a_tensor(run):
         ("fit t.tns.gz", "--rank"),
         ("fit t.tns.gz --rank two", "invalid int"),
         ("fit t.tns.gz --rank 0", "rank must be"),
-        ("fit t.tns.gz --rank 2 --method nope", "als, admm, mu, popt"),
+        ("fit t.tns.gz --rank 2 --method nope", "als, mu, popt"),
         ("fit t.tns.gz --rank 2 --shape 2 2 2", "line"),
         ("fit t.tns.gz --rank 2 --init t.tns.gz", "not a model file"),
         ("info 'no\x1b[2J\nsuch'", r"no\x1b[2J\nsuch: can't be read"),

@@ -18,6 +18,7 @@ from gpucp.fitting.checkpoint import codec
 from gpucp.fitting.memory import check as memory
 from gpucp.solvers.base import SOLVERS
 from gpucp.solvers.problem import State
+from gpucp.solvers.variational import Variational
 from gpucp.tensor import DenseData, SparseData
 from tests import dense
 
@@ -293,14 +294,22 @@ def test_a_version_1_checkpoint_goes_on(tmp_path, name):
     assert resumed.objective == pytest.approx(decompose(SMALL, 2, **options).objective, rel=1e-6)
 
 
+def test_a_stored_checkpoint_of_complete_goes_on(tmp_path):
+    (tmp_path / "run").write_bytes((FILES / "checkpoint-v1-complete.npz").read_bytes())
+    options, seen = {"mask": SMALL != 2, "seed": 0, "fits": 2, "max_iter": 4, "device": "numpy"}, []
+    resumed = gpucp.complete(SMALL, 2, checkpoint=tmp_path / "run", callback=seen.append, **options)
+    assert [own.iteration for own in seen] == [3, 4]
+    np.testing.assert_allclose(resumed.to_array(), gpucp.complete(SMALL, 2, **options).to_array(), rtol=1e-6)
+
+
 def test_the_stored_files_hold_every_class_and_field_of_the_format():
     def subclasses(kind):
         return {kind}.union(*map(subclasses, kind.__subclasses__()))
 
     assert {kind for kind in subclasses(State) if kind.__module__.startswith("gpucp.")} <= set(
-        codec.stored_classes().values()
+        codec.stored_classes(Variational()).values()
     )
     headers = b"".join(np.load(path)["header"].tobytes() for path in FILES.glob("checkpoint-v1-*.npz")).decode()
-    for name, kind in codec.stored_classes().items():
+    for name, kind in codec.stored_classes(Variational()).items():
         names = [field.name for field in fields(kind)] if is_dataclass(kind) else kind._fields
         assert f'["{name}", {{' in headers and all(f'"{field}": ' in headers for field in names)

@@ -32,7 +32,7 @@ def test_the_line_search_finds_the_lowest_point_whatever_the_steps_scale(nonnega
     array, x = dense.planted_counts(), np.concatenate(dense.random_factors((14, 11, 9), 3))
     problem = dense.problem(array, 3, "gaussian", nonnegative=nonnegative)
     point = evaluate(problem, x)
-    found, _ = search_line(problem, point, -scale * point.gradient, 0)
+    found, _ = search_line(problem, point, -scale * point.gradient)
     line = [x + share * (found.x - x) for share in np.linspace(0, 3, 61)]
     others = [
         dense.loss(array, dense.full(unstack(y, array.shape)), "gaussian")

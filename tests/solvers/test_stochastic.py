@@ -194,7 +194,7 @@ def test_zeros_are_refused_where_the_divergence_is_infinite(solver, X, loss):
         decompose(X, 2, method=solver, loss=loss)
 
 
-@pytest.mark.parametrize(("value", "message"), [(np.nan, r"\(3, 2, 1\) is NaN"), (-1, r"\(3, 2, 1\)")])
+@pytest.mark.parametrize(("value", "message"), [(np.inf, r"\(3, 2, 1\) is infinite"), (-1, r"\(3, 2, 1\)")])
 def test_a_bad_cell_of_a_dense_array_is_named(value, message):
     array = COUNTS.copy()
     array[3, 2, 1] = value

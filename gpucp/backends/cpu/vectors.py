@@ -150,7 +150,7 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @intrinsic
 def guarded_ratio(_: Any, x: Any, m: Any, limit: Any) -> Any:
-    """In each lane x / m, or the number `limit` if that is lower. A NaN stays a NaN, and x = 0 gives 0 whatever m is."""
+    """In each lane x / m, held below the number `limit`. A NaN stays a NaN, and x = 0 gives 0 whatever m is."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         cap, ratios = _broadcast(context, builder, args[2], limit, x), []
