@@ -75,7 +75,7 @@ def _race(array: NDArray[Any], kept: NDArray[np.bool_], rank: int, arguments: ar
         partial(_pyttb, array, mask, rank),
     )
     figures = np.empty((arguments.seeds + 1, 2, 3))
-    with warnings.catch_warnings(), threadpool_limits(arguments.threads):
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Nothing is observed")
         for seed, own in enumerate(figures):  # The first round loads the libraries and kernels, and is not counted.
             for side in np.random.default_rng(seed).permutation(2):
@@ -100,7 +100,9 @@ def _pyttb(array: NDArray[Any], mask: NDArray[np.bool_], rank: int, seed: int) -
     logging.disable(logging.WARNING)  # It reports each copy of a factor.
     np.random.seed(seed)  # noqa: NPY002 (pyttb draws from NumPy's global generator.)
     data, weights = pyttb.tensor(array * mask), pyttb.tensor(mask.astype(float))
-    return pyttb.gcp_opt(data, rank, Objectives.GAUSSIAN, LBFGSB(maxiter=500), mask=weights, printitn=0)[0].full().data
+    with threadpool_limits(1):  # At these sizes it is several times slower with more.
+        model, *_ = pyttb.gcp_opt(data, rank, Objectives.GAUSSIAN, LBFGSB(maxiter=500), mask=weights, printitn=0)
+    return model.full().data
 
 
 def _text(figures: Any) -> str:

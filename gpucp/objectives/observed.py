@@ -6,7 +6,7 @@ with zeros in them, less the sum over those. The work follows the shorter list.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -23,9 +23,11 @@ from gpucp.backends.protocols import (
     ListedKernels,
     Scalar,
     Updates,
+    multiply_by,
     product,
     ratio_limit,
     unstack,
+    violates_kkt,
 )
 from gpucp.losses import Gaussian, Loss
 from gpucp.objectives.base import Curvature, Objective
@@ -212,35 +214,43 @@ class ObservedPoisson(ObservedObjective, PoissonObjective):
 
     def updates(self, factors: Factors, mode: int) -> Updates:
         sums = self.exposures(factors, mode)
-        return _ObservedUpdates(self.xp, (self._whole or self).kernels.updates(factors, mode), factors[mode], sums)
+        return _ObservedUpdates(self.kernels, (self._whole or self).kernels.updates(factors, mode), factors[mode], sums)
 
 
 class _ObservedUpdates:
     """Its Φ is that of the nonzeros over Σ π of the observed cells, which is 1 where none is missing."""
 
-    def __init__(self, xp: Any, nonzeros: Updates, factor: Array, sums: Array) -> None:
-        self._xp, self._nonzeros, self._factor = xp, nonzeros, factor
-        self._sums = xp.where(sums > float(np.finfo(sums.dtype).tiny) ** 0.25, sums, np.inf).astype(
-            sums.dtype, copy=False
-        )
+    def __init__(self, device: Device, nonzeros: Updates, factor: Array, sums: Array) -> None:
+        self._device, self._nonzeros, self._factor, self._sums = device, nonzeros, factor.copy(), sums
 
     def run(self, steps: int, tolerance: float = 0.0, unit: float = 1.0) -> int:
-        xp = self._xp
+        by_rows, violates = self._device.by_rows, partial(violates_kkt, self._device.xp, tolerance, unit)
         for made in range(steps):
-            phi = self.phi_at(self._factor)
-            if tolerance and float(xp.abs(xp.minimum(self._factor / unit, 1 - phi)).max()) < tolerance:
+            self._take_phi()
+            if tolerance and not by_rows(violates, self._factor, self._phi):
                 return made
-            self._factor = self._factor * phi
+            by_rows(multiply_by, self._factor, self._phi)
         return steps
 
     def factor(self) -> Array:
         return self._factor.copy()
 
     def phi(self) -> Array:
-        return self._phi
+        return self._phi.copy()
 
-    @np.errstate(over="ignore")
     def phi_at(self, factor: Array) -> Array:
-        self._factor = factor
-        self._phi: Array = self._xp.minimum(self._nonzeros.phi_at(factor) / self._sums, ratio_limit(factor.dtype))
-        return self._phi
+        self._factor = factor.copy()
+        self._take_phi()
+        return self.phi()
+
+    def _take_phi(self) -> None:
+        self._phi: Array = None  # It is as large as the factor, so the last one goes first.
+        self._phi = self._nonzeros.phi_at(self._factor)
+        self._device.by_rows(partial(_divide, self._device.xp), self._phi, self._sums)
+
+
+@np.errstate(over="ignore")
+def _divide(xp: Any, phi: Array, sums: Array) -> None:
+    """A row whose observed cells the other factors rule out has nothing to gain."""
+    phi /= xp.where(sums > float(np.finfo(sums.dtype).tiny) ** 0.25, sums, np.inf)
+    xp.minimum(phi, ratio_limit(phi.dtype), out=phi)

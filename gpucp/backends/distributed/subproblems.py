@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpucp.backends.distributed.slabs import Slabs
-from gpucp.backends.protocols import Array, Kernels, RowProblems, Updates
+from gpucp.backends.protocols import Array, Kernels, RowProblems, Updates, multiply_by, violates_kkt
 
 
 class SplitUpdates:
@@ -44,12 +44,12 @@ class SummedUpdates:
         self._slabs, self._local, self._kernels, self._factor = slabs, local, kernels, factor.copy()
 
     def run(self, steps: int, tolerance: float = 0.0, unit: float = 1.0) -> int:
-        by_rows, violates = self._kernels.by_rows, partial(_violates, self._kernels.xp, tolerance, unit)
+        by_rows, violates = self._kernels.by_rows, partial(violates_kkt, self._kernels.xp, tolerance, unit)
         for made in range(steps):
             self._phi = self._slabs.summed(self._local.phi_at(self._factor))
             if tolerance and not by_rows(violates, self._factor, self._phi):
                 return made
-            by_rows(_multiply, self._factor, self._phi)
+            by_rows(multiply_by, self._factor, self._phi)
         return steps
 
     def factor(self) -> Array:
@@ -61,14 +61,6 @@ class SummedUpdates:
     def phi_at(self, factor: Array) -> Array:
         self._factor = factor.copy()
         return self._slabs.summed(self._local.phi_at(factor))
-
-
-def _violates(xp: Any, tolerance: float, unit: float, factor: Array, phi: Array) -> bool:
-    return not float(xp.abs(xp.minimum(factor / unit, 1 - phi)).max()) < tolerance
-
-
-def _multiply(factor: Array, phi: Array) -> None:
-    factor *= phi
 
 
 class SummedRowProblems:

@@ -20,17 +20,18 @@ def solve_each_row(problem: Problem, mode: int, grams: RowGrams, rhs: Array, fac
     counts = cast(ObservedObjective, problem.objective).observed_in(mode)
     # A slight pull to the present row makes every system regular, and leaves the fixed points as they are. A row with
     # too few cells to determine it is pulled to zero instead, which gives the solution of least norm.
-    anchors = factor * (counts >= (1 if nonnegative else problem.rank))
+    determined = counts >= (1 if nonnegative else problem.rank)
     for rows, matrices in grams.batches(to_solve=not nonnegative):
+        anchors = factor[rows] * determined[rows]
         pull = float(np.finfo(problem.dtype).eps) ** 0.6 * xp.maximum(matrices.diagonal(0, 1, 2).mean(axis=1), 0)
-        wanted = rhs[rows] + pull[:, None] * anchors[rows]
+        wanted = rhs[rows] + pull[:, None] * anchors
         if nonnegative:
-            rhs[rows] = _coordinate_descent(xp, matrices, wanted, anchors[rows], pull + ridge)
+            rhs[rows] = _coordinate_descent(xp, matrices, wanted, anchors, pull + ridge)
         else:
             solutions, failed = problem.device.solve_rows(
                 matrices, wanted, xp.ones(wanted.shape, np.bool_), pull + ridge
             )
-            rhs[rows] = xp.where(failed[:, None], anchors[rows], solutions)
+            rhs[rows] = xp.where(failed[:, None], anchors, solutions)
     return rhs
 
 
