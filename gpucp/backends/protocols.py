@@ -271,12 +271,3 @@ def gram_of(block: Array) -> Array:
 
 def dot_of(a: Array, b: Array) -> Scalar:
     return a.astype(np.float64, copy=False).ravel() @ b.astype(np.float64, copy=False).ravel()
-
-
-def violates_kkt(xp: Any, tolerance: float, unit: float, factor: Array, phi: Array) -> bool:
-    """The test of `Updates.run`. This and the next are for `by_rows`."""
-    return not float(xp.abs(xp.minimum(factor / unit, 1 - phi)).max()) < tolerance
-
-
-def multiply_by(factor: Array, phi: Array) -> None:
-    factor *= phi

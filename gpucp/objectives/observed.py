@@ -23,12 +23,11 @@ from gpucp.backends.protocols import (
     ListedKernels,
     Scalar,
     Updates,
-    multiply_by,
     product,
     ratio_limit,
     unstack,
-    violates_kkt,
 )
+from gpucp.backends.stepped_updates import SteppedUpdates
 from gpucp.losses import Gaussian, Loss
 from gpucp.objectives.base import Curvature, Objective
 from gpucp.objectives.gaussian import GaussianObjective
@@ -213,40 +212,14 @@ class ObservedPoisson(ObservedObjective, PoissonObjective):
         return self.kernels.row_sums(factors, mode)
 
     def updates(self, factors: Factors, mode: int) -> Updates:
-        sums = self.exposures(factors, mode)
-        return _ObservedUpdates(self.kernels, (self._whole or self).kernels.updates(factors, mode), factors[mode], sums)
+        """Their Φ is that of the nonzeros over the exposures, which are 1 where no cell is missing."""
+        sums, nonzeros = self.exposures(factors, mode), (self._whole or self).kernels.updates(factors, mode)
 
+        def take_phi(factor: Array) -> Array:
+            self.kernels.by_rows(partial(_divide, self.xp), phi := nonzeros.phi_at(factor), sums)
+            return phi
 
-class _ObservedUpdates:
-    """Its Φ is that of the nonzeros over Σ π of the observed cells, which is 1 where none is missing."""
-
-    def __init__(self, device: Device, nonzeros: Updates, factor: Array, sums: Array) -> None:
-        self._device, self._nonzeros, self._factor, self._sums = device, nonzeros, factor.copy(), sums
-
-    def run(self, steps: int, tolerance: float = 0.0, unit: float = 1.0) -> int:
-        by_rows, violates = self._device.by_rows, partial(violates_kkt, self._device.xp, tolerance, unit)
-        for made in range(steps):
-            self._take_phi()
-            if tolerance and not by_rows(violates, self._factor, self._phi):
-                return made
-            by_rows(multiply_by, self._factor, self._phi)
-        return steps
-
-    def factor(self) -> Array:
-        return self._factor.copy()
-
-    def phi(self) -> Array:
-        return self._phi.copy()
-
-    def phi_at(self, factor: Array) -> Array:
-        self._factor = factor.copy()
-        self._take_phi()
-        return self.phi()
-
-    def _take_phi(self) -> None:
-        self._phi: Array = None  # It is as large as the factor, so the last one goes first.
-        self._phi = self._nonzeros.phi_at(self._factor)
-        self._device.by_rows(partial(_divide, self._device.xp), self._phi, self._sums)
+        return SteppedUpdates(self.kernels, take_phi, factors[mode])
 
 
 @np.errstate(over="ignore")

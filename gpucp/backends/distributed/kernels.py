@@ -15,11 +15,11 @@ from gpucp.backends.distributed.subproblems import (
     SplitRowProblems,
     SplitUpdates,
     SummedRowProblems,
-    SummedUpdates,
     own_grams,
     summed_grams,
 )
 from gpucp.backends.protocols import Array, Factors, RowProblems, Scalar, SparseKernels, Updates, Wrapper
+from gpucp.backends.stepped_updates import SteppedUpdates
 from gpucp.losses import Loss
 
 
@@ -53,7 +53,8 @@ class DistributedKernels(Wrapper):
         local = self._local.updates(self._slabs.own(factors), mode)
         if mode == self._tensor.mode:
             return SplitUpdates(self._slabs, local)
-        return SummedUpdates(self._slabs, local, self._local, factors[mode])
+        # Each step sums Φ, and every process makes the same update.
+        return SteppedUpdates(self._local, lambda factor: self._slabs.summed(local.phi_at(factor)), factors[mode])
 
     def log_ratio(self, factors: Factors) -> Scalar:
         return self._slabs.total(self._local.log_ratio(self._slabs.own(factors)))

@@ -1,13 +1,12 @@
 """A mode's subproblem across processes: by multiplicative updates, or row by row."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpucp.backends.distributed.slabs import Slabs
-from gpucp.backends.protocols import Array, Kernels, RowProblems, Updates, multiply_by, violates_kkt
+from gpucp.backends.protocols import Array, Kernels, RowProblems, Updates
 
 
 class SplitUpdates:
@@ -35,32 +34,6 @@ class SplitUpdates:
 
     def phi_at(self, factor: Array) -> Array:
         return self._slabs.whole(self._mode, self._local.phi_at(factor[self._slabs.tensor.rows]))
-
-
-class SummedUpdates:
-    """Of any other mode. Each step sums Φ, and every process makes the same update."""
-
-    def __init__(self, slabs: Slabs, local: Updates, kernels: Kernels, factor: Array) -> None:
-        self._slabs, self._local, self._kernels, self._factor = slabs, local, kernels, factor.copy()
-
-    def run(self, steps: int, tolerance: float = 0.0, unit: float = 1.0) -> int:
-        by_rows, violates = self._kernels.by_rows, partial(violates_kkt, self._kernels.xp, tolerance, unit)
-        for made in range(steps):
-            self._phi = self._slabs.summed(self._local.phi_at(self._factor))
-            if tolerance and not by_rows(violates, self._factor, self._phi):
-                return made
-            by_rows(multiply_by, self._factor, self._phi)
-        return steps
-
-    def factor(self) -> Array:
-        return self._factor.copy()
-
-    def phi(self) -> Array:
-        return self._phi.copy()
-
-    def phi_at(self, factor: Array) -> Array:
-        self._factor = factor.copy()
-        return self._slabs.summed(self._local.phi_at(factor))
 
 
 class SummedRowProblems:
