@@ -4,6 +4,7 @@ import importlib
 import math
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,19 @@ def fills_with_nan(obj: Any) -> bool:
 
 
 def unwrapped(obj: Any) -> Any:
-    """The host array inside a dense tensor of pyttb or PyTorch; anything else as it is."""
+    """The host array inside a dense tensor of pyttb or PyTorch; anything else as it is.
+
+    Masked arrays in a list, or behind `__array__` as in a netCDF variable, come out as one: `asarray` drops the masks.
+    """
+    if isinstance(obj, list | tuple) and _holds_masks(obj):
+        with suppress(ValueError):  # The caller says that it isn't rectangular.
+            return np.ma.stack([unwrapped(own) for own in obj])
     if is_a(obj, "pyttb", "tensor"):
         return obj.data
     if not is_a(obj, "torch", "Tensor"):
+        if hasattr(obj, "__array__") and not is_on_gpu(obj) and not isinstance(obj, np.ndarray | np.generic):
+            with suppress(TypeError, ValueError, RuntimeError):  # The caller says what is wrong with it.
+                return array if np.ma.is_masked(array := np.asanyarray(obj)) else obj
         return obj
     try:
         dense = obj.detach().cpu()
@@ -47,6 +57,13 @@ def unwrapped(obj: Any) -> Any:
         return (dense.float() if dense.is_floating_point() and dense.element_size() < 4 else dense).numpy(force=True)
     except (RuntimeError, TypeError) as error:
         raise InputError(f"The values of this PyTorch tensor can't be read: {error}") from None
+
+
+def _holds_masks(items: list[Any] | tuple[Any, ...]) -> bool:
+    nested = len(items) and isinstance(items[0], list | tuple | np.ndarray)
+    return bool(nested) and any(
+        np.ma.is_masked(own) or (isinstance(own, list | tuple) and _holds_masks(own)) for own in items
+    )
 
 
 def is_table(obj: Any) -> bool:

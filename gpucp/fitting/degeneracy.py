@@ -1,4 +1,4 @@
-"""Components that grow without bound while they cancel. The objective then has no minimum that way."""
+"""Components that grow without bound, while they cancel or in missing cells. The objective has no minimum that way."""
 
 import math
 from typing import NamedTuple
@@ -11,11 +11,13 @@ from gpucp.fitting.runs import Run
 from gpucp.model import CPModel
 from gpucp.model.scaling import Matrix
 from gpucp.solvers.base import Problem, State
+from gpucp.tensor import TensorData
 
 # Of a group's Σ ‖component‖² to ‖Σ component‖². Two equal components reach the first at a congruence of −0.86.
 SUSPECT, _CERTAIN = 7.0, 100.0
 _LEAST_SHARE = 0.1  # Of ‖M‖², which a group's Σ ‖component‖² must reach: a smaller one has not grown.
 _EXACT_SHARE = 1e4  # The same for an exact fit, which has a minimum unless it got there by cancelling this much.
+_ESCAPED = 10.0  # Of the mean square of the model to that of the observed cells.
 _LARGEST_GROUP = 10
 
 
@@ -40,8 +42,23 @@ def model_overlaps(model: CPModel) -> Matrix:
     return overlaps
 
 
+def expected_squared_norm(data: TensorData) -> float:
+    """‖X‖², if the missing cells were like the others."""
+    return data.squared_norm * (data.cells / (data.cells - data.missing))
+
+
+def escapes(problem: Problem, state: State, model: CPModel | None = None) -> bool:
+    """Whether the model has grown in the missing cells, where nothing holds it, to far more than the data's size."""
+    if not problem.data.missing or not problem.objective.loss.models_mean:
+        return False
+    overlaps = model_overlaps(model) if model else overlaps_of(problem, state)
+    return bool(overlaps.sum() > _ESCAPED * expected_squared_norm(problem.data))
+
+
 def is_degenerate(problem: Problem, run: Run, reason: str | None, model: CPModel | None = None) -> bool:
     """Of a start that has ended, or would end, for this reason. Its `model` spares a fetch from the device."""
+    if escapes(problem, run.best, model):
+        return True
     # A matrix has a best model of every rank, a fixed factor holds components apart, and a penalty keeps them small.
     if (
         problem.constraints.nonnegative

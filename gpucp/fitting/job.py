@@ -79,7 +79,7 @@ class Job:
             fit = partial(self._fit, bar, checkpoint)
             result = with_kernels(fit, self.data.stored, settings.rank, estimate.device, settings.dtype, self.threads)
         if self.processes.number == 0:
-            warn_of(result)
+            warn_of(result, any(settings.constraints.by_mode))
         return result
 
     @property

@@ -7,7 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucp.constraints import Ridge
-from gpucp.fitting.degeneracy import SUSPECT, is_degenerate, most_cancelling, overlaps_of
+from gpucp.fitting.degeneracy import (
+    SUSPECT,
+    escapes,
+    expected_squared_norm,
+    is_degenerate,
+    most_cancelling,
+    overlaps_of,
+)
 from gpucp.fitting.initialization import Initializer
 from gpucp.fitting.result import STOP_REASONS
 from gpucp.fitting.runs import Run
@@ -83,7 +90,9 @@ class Remedies:
             return Remedy(replace(model, key=state.key, restarts=state.restarts), 0.0)
         late = len(run.history) - 1 - math.ceil(_LATE * self.max_iter)
         due = converged or (late >= 0 and late % _LOOK_EVERY == 0)
-        if self.may_add_ridge and due and is_degenerate(self.problem, run, reason if converged else None):
+        # Counts are not fitted on columns of unit length, which a ridge is weighed on.
+        due = due and self.may_add_ridge and not self.problem.objective.loss.counts
+        if due and is_degenerate(self.problem, run, reason if converged else None):
             return Remedy(normalised(self.problem, run.best), self._next_ridge(run))
         return None
 
@@ -105,11 +114,15 @@ class Remedies:
         """The first is in proportion to what the model misses or to what it explains, so it costs little of either."""
         problem, order = self.problem, len(self.problem.shape)
         overlaps = overlaps_of(problem, run.best)
+        escaped = escapes(problem, run.best)
+        if run.ridge and escaped:
+            return run.ridge * _STRONGER[1]
         if run.ridge:  # The cancellation falls about as fast as the ridge grows.
             return run.ridge * float(np.clip(2 * most_cancelling(overlaps).cancellation / SUSPECT, *_STRONGER))
         explained = problem.zero_objective - run.objective
         stake = max(min(abs(run.objective), explained if explained > 0 else math.inf), problem.objective.noise_at(0))
-        size = max(overlaps.sum(), np.finfo(np.float64).eps * overlaps.trace()) / problem.rank
+        size = max(overlaps.sum(), np.finfo(np.float64).eps * overlaps.trace())
+        size = (expected_squared_norm(problem.data) if escaped else size) / problem.rank
         return float(2 * _FIRST_PENALTY * stake / (order * problem.rank * size ** (1 / order)))
 
 

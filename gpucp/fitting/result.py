@@ -73,7 +73,7 @@ class Result:
     starts: tuple[StartOutcome, ...]
     estimated: bool = False  # Whether `objective` comes from a sample.
     restarts: tuple[int, ...] = ()  # The iterations at which the best start began again from a random model.
-    degenerate: bool = False  # Whether components grow without bound while they cancel.
+    degenerate: bool = False  # Whether components grow without bound while they cancel, or in missing cells.
     ridge: float = 0.0  # What `auto` added so that they don't.
     missing: int = 0  # The cells that were left out.
 
@@ -88,6 +88,7 @@ class Result:
         fit = f"  fit        {self.fit:.4f}\n" if self.loss == "gaussian" else ""
         ridge = f"  ridge      {self.ridge:.3g}, added since the fit was degenerate without it\n" if self.ridge else ""
         degenerate = "\n  warning    degenerate: large components cancel each other" if self.degenerate else ""
+        degenerate += ", or grow in the missing cells" * bool(self.degenerate and self.missing)
         observed = (cells := math.prod(self.model.shape)) - self.missing
         missing = f"  missing    {self.missing:,} cells; {observed:,} are observed ({100 * observed / cells:.3g}%)\n"
         return (

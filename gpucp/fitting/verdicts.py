@@ -47,8 +47,14 @@ def is_stuck_at_zero(problem: Problem, solver: Solver, state: State) -> bool:
     return zero > 0 and not held and not (problem.constraints.nonnegative and problem.data.extremes.values.max() <= 0)
 
 
-def warn_of(result: Result) -> None:
-    if result.degenerate:
+def warn_of(result: Result, constrained: bool) -> None:
+    if result.degenerate and result.missing:
+        warn(
+            f"{DEGENERATE_WARNING}: some components grow in the missing cells or cancel each other, so the model's "
+            "values in those cells mean little. Try more starts, a lower rank or a ridge. To predict the missing "
+            "cells, use complete."
+        )
+    elif result.degenerate:
         warn(
             f"{DEGENERATE_WARNING}: some components grow while they cancel each other, so their weights and patterns "
             "mean little. Try a lower rank, nonnegative factors or a ridge. Method 'auto' adds a ridge by itself, if "
@@ -56,3 +62,7 @@ def warn_of(result: Result) -> None:
         )
     if result.stop_reason == "zero_model":
         warn("The fit ended at a model that is no better than all zeros. Try another method, or another init.")
+    elif constrained and result.iterations and not result.model.weights.any():
+        warn(
+            "The constraints leave no component: every weight is zero. Lower a penalty's strength, or check the signs."
+        )

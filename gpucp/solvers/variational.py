@@ -18,7 +18,9 @@ from gpucp.objectives.observed import GRAM_ENTRIES
 from gpucp.solvers.base import Footprint, Problem, Sizes, Solver, State
 from gpucp.solvers.steps.points import balanced
 
-_RIDGE_SWEEPS = 1  # With fixed priors, since variances that are learnt from a random model would prune its components.
+# The first sweeps have fixed priors, since variances that are learnt from a random model would prune its components.
+# Those take longer to line up with the data where there are more than three modes.
+_RIDGE_SWEEPS, _LONGER_RIDGE_SWEEPS = 1, 6
 _EQUAL_NOISE_SWEEPS = 7
 _FEWEST_SWEEPS = 20  # The predictions still improve while the fit to the observed cells hardly changes.
 _FIRST_PRECISION, _MOST_PRECISION = 3.0, 1e12  # Of the noise, in units of the data's mean square.
@@ -81,6 +83,8 @@ class Variational(Solver):
         xp, modes, noise, square = problem.xp, list(state.modes), state.noise, _mean_square(problem)
         floor = _FIRST_PRECISION * _GROWTH**state.sweeps / square if state.sweeps < _ANNEALING_SWEEPS else 0.0
         for mode in range(len(modes)):
+            if len(modes) > 3 and state.sweeps < _LONGER_RIDGE_SWEEPS:
+                modes[mode - 1] = _revived(problem, modes[mode - 1])
             modes[mode], errors = _updated(problem, modes, mode, noise, state.sweeps)
             total = (modes[mode].precisions * errors).sum(axis=1, keepdims=True)
             variances = total / (problem.data.cells - problem.data.missing) + square / _MOST_PRECISION
@@ -105,15 +109,22 @@ def _updated(problem: Problem, modes: list[Posterior], mode: int, noise: Array, 
     means = _solved(
         problem, modes, mode, precisions, diagonals, precisions * rhs + own.prior_mean @ own.prior_precision
     )
-    variances = (sweeps >= _RIDGE_SWEEPS) / (precisions * diagonals + own.prior_precision.diagonal(0, 1, 2)[:, None])
+    learning = sweeps >= (_LONGER_RIDGE_SWEEPS if len(modes) > 3 else _RIDGE_SWEEPS)
+    variances = learning / (precisions * diagonals + own.prior_precision.diagonal(0, 1, 2)[:, None])
     # The normal equations give G a, so G itself is not needed again.
     pulls = (own.prior_mean - means) @ own.prior_precision / precisions
     errors = problem.xp.maximum(squares + (means * (pulls - rhs) + diagonals * variances).sum(axis=2, keepdims=True), 0)
-    if sweeps < _RIDGE_SWEEPS:
+    if not learning:
         return own._replace(means=means), errors
     means = means + _OVERSHOOT * (means - own.means)
     weights = own.precisions if sweeps < _EQUAL_NOISE_SWEEPS else _slice_precisions(problem, mode, noise * errors)
     return Posterior(means, variances, weights, *_prior(problem, means, variances)), errors
+
+
+def _revived(problem: Problem, own: Posterior) -> Posterior:
+    """With its faint columns scaled up. A component that is faint in several modes could never grow again."""
+    sizes = problem.xp.sqrt((own.means**2).sum(axis=1, keepdims=True) / (own.means.shape[1] * _entry_square(problem)))
+    return own._replace(means=own.means * problem.xp.maximum(1 / (sizes + 1e-100), 1))
 
 
 def _solved(

@@ -132,7 +132,7 @@ def test_the_cache_is_used_and_follows_changes_to_helpers(install):
 
 EVERY_KERNEL = """
 import sys, numpy as np, gpucp
-from gpucp.backends.cpu.signatures import Compiled, library
+from gpucp.backends.cpu.signatures import Compiled, compiled
 counts = np.random.default_rng(0).poisson(0.7, (6, 5, 4))
 for method in "als dgn mu popt pdnr ggn gcp-adam mirror".split():
     print(gpucp.decompose(counts, 2, method=method, device="cpu", threads=1, seed=0, max_iter=2).objective.hex())

@@ -340,3 +340,8 @@ def test_the_objective_is_no_higher_than_tensorlys(ours, theirs):
     decomposition = pytest.importorskip("tensorly.decomposition")
     peer = CPModel(*decomposition.constrained_parafac(X, 2, n_iter_max=30, random_state=0, **theirs))
     assert fit(ours, method="admm").objective <= gpucp.objective(X, peer, "gaussian") * (1 + 1e-6)
+
+
+def test_a_penalty_that_leaves_no_component_is_warned_of():
+    with pytest.warns(UserWarning, match="every weight is zero"):
+        gpucp.decompose(np.random.default_rng(0).random((6, 5, 4)), 2, seed=0, constraints="l1:100")

@@ -5,7 +5,7 @@ import gpucp
 from bench.missing import kept_cells
 from gpucp import InputError, complete
 from tests import dense
-from tests.fitting.test_missing import listed
+from tests.fitting.test_missing import listed, planted_with_holes
 from tests.mpi import on_processes
 
 GENERATOR = np.random.default_rng(0)
@@ -23,6 +23,12 @@ def test_a_rank_that_is_too_high_predicts_as_well_as_a_fit_that_knows_the_rank()
     model = complete(NOISY, 8, mask=MASK, seed=0)
     assert model.rank == 40 and error(model) < 1.2 * error(knowing) < 0.2  # The noise's own size.
     assert error(gpucp.decompose(NOISY, 8, mask=MASK, seed=0, method="als", max_iter=100).model) > 3 * error(model)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_strong_component_is_pruned_among_five_modes(seed):
+    array, truth = planted_with_holes((8,) * 5, 0.8)
+    assert error(complete(array, 3, seed=seed), truth, np.isnan(array)) < 0.01
 
 
 def test_exact_data_are_recovered():

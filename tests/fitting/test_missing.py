@@ -186,6 +186,35 @@ def test_any_small_tensor_and_mask(listing, name, shape, rank, seed, narrow):
         assert result.objective <= result.history[0].objective * (1 + 1e-5) + 1e-5
 
 
+def planted_with_holes(shape, share, seed=0):
+    generator = np.random.default_rng(seed)
+    truth = dense.full([generator.normal(size=(size, 3)) for size in shape])
+    array = truth + 0.05 * generator.normal(size=shape)
+    return np.where(generator.random(shape) < share, np.nan, array), truth
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_finds_the_planted_model_from_five_cells_for_each_parameter(seed):
+    array, truth = planted_with_holes((30, 30, 30), 0.95, seed)
+    result = decompose(array, 3, seed=0)
+    assert result.converged and np.linalg.norm(result.model.to_array() - truth) < 0.05 * np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("name", ["als", "mu"])
+def test_a_model_that_is_huge_in_the_missing_cells_is_degenerate(name):
+    """At rank 1 the products along the two diagonals are equal, so an exact fit needs a huge fourth cell."""
+    with pytest.warns(UserWarning, match="grow in the missing cells"):
+        result = decompose([[1e-4, 1], [1, np.nan]], 1, method=name, init=[[[1e-2], [1e2]]] * 2)
+    assert result.degenerate and not result.converged and result.model.to_array()[1, 1] == pytest.approx(1e4)
+
+
+def test_masks_inside_a_list_or_another_object_are_kept():
+    hidden = np.ma.masked_array(np.where(MASK, COUNTS, -999), ~MASK)
+    variable = type("Variable", (), {"__array__": lambda *_, **__: hidden})()
+    for X in list(hidden), [list(matrix) for matrix in hidden], variable:
+        assert decompose(X, 1, max_iter=0).missing == (~MASK).sum() and gpucp.as_tensor(X).nnz == MASK.sum()
+
+
 def test_an_outage_in_a_vast_tensor_of_counts_costs_only_the_mask(device):
     generator, shape = np.random.default_rng(0), (6, 30_000, 20_000)
     indices = np.column_stack([generator.integers(size, size=400) for size in (6, 9, 8)])

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucp.backends.protocols import product
-from gpucp.solvers.als import ALS
+from gpucp.constraints import Ridge
+from gpucp.solvers.als import ALS, ALSState
 from gpucp.solvers.base import Problem, Sizes, State
 from gpucp.solvers.dgn import DGN, DGNState
 from gpucp.solvers.hybrid import Hybrid
@@ -31,9 +32,24 @@ class _BriefDGN(DGN):
         return replace(stepped, converged="tol") if done else stepped
 
 
+class _CautiousALS(ALS):
+    """With missing cells, a young model would chase single cells with components that are huge in the others.
+
+    So it gets the ridge of a prior that its entries are of the usual size, if what it misses is noise.
+    """
+
+    def step(self, problem: Problem, state: ALSState) -> ALSState:
+        if (data := problem.data).missing:
+            observed, order = data.cells - data.missing, len(data.shape)
+            noise = min(2 * state.objective, data.squared_norm) / observed
+            usual = (data.squared_norm / observed / problem.rank) ** (1 / order)
+            return replace(super().step(problem.adding(Ridge(noise / usual)), state), penalty=0.0)
+        return super().step(problem, state)
+
+
 class SquareMoves(Moves):
-    first, grown, shrinking = Fit(ALS(), 10), Fit(ALS(), 6), Fit(ALS(), 2)
-    shrunk = Fit(Hybrid(first=ALS(), first_iter=2, second=DGN()), 10)
+    first, grown, shrinking = Fit(_CautiousALS(), 10), Fit(_CautiousALS(), 6), Fit(_CautiousALS(), 2)
+    shrunk = Fit(Hybrid(first=_CautiousALS(), first_iter=2, second=DGN()), 10)
     polish = Hybrid(first=_BriefDGN(cg_steps=15), first_iter=100, second=ALS())
 
     @staticmethod
