@@ -54,7 +54,7 @@ HARD = {
     "simplex": {0: [Simplex()], 1: [Simplex(), Smooth(), Unimodal()], 2: [Simplex()]},
     "peaks": {1: [Unimodal(), L1()], 2: [Nonnegative(), Ridge()]},
     "caps": {1: [Bounds(0, 0.4), Unimodal()], 2: [Bounds(-0.6, 0.6)]},
-    "ranges": {0: [Bounds(2, 5)], 1: [Bounds(-3, -0.1), Smooth()], 2: [Bounds(0.1, 0.3), Simplex()]},
+    "ranges": {0: [Bounds(-5, -2)], 1: [Bounds(-3, -0.1), Smooth()], 2: [Bounds(0.1, 0.3), Simplex()]},
 }
 
 
@@ -78,6 +78,7 @@ def test_they_hold_in_every_model_and_the_objective_is_the_loss_alone(name, opti
         options = options | {"init": CPModel([3, 2], list(map(abs, SIGNED.factors)))}
     seen = []
     result = fit(HARD[name], callback=seen.append, **{"max_iter": 8, **options})
+    assert result.model.weights.any() or not seen
     for step in *seen, result:
         assert_holds(HARD[name], step.model)
         loss = ((X - full(step.model)) ** 2 * options.get("mask", 1)).sum() / 2
