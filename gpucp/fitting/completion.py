@@ -1,6 +1,5 @@
 """`complete`: the best prediction of the missing cells."""
 
-import warnings
 from typing import Any
 
 from numpy.typing import DTypeLike
@@ -9,7 +8,6 @@ from gpucp.base import whole_number
 from gpucp.fitting.decompose import decompose
 from gpucp.fitting.loop import Callback
 from gpucp.fitting.result import Result
-from gpucp.fitting.verdicts import DEGENERATE_WARNING
 from gpucp.io.paths import PathLike
 from gpucp.model import CPModel
 from gpucp.solvers.variational import Variational
@@ -61,6 +59,4 @@ def complete(
 
 def fit_to_complete(X: Any, rank: int, fits: int, **options: Any) -> Result:
     components = whole_number("rank", rank, 1) * (fits := whole_number("fits", fits, 1))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", DEGENERATE_WARNING)  # The prior bounds them, and nobody reads them.
-        return decompose(X, components, method=Variational(fits), **options)
+    return decompose(X, components, method=Variational(fits), **options)

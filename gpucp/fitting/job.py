@@ -175,6 +175,7 @@ class Job:
         model = model._with_record(
             replace(model._record, method=loop.solver.name, history=tuple(best.history), **ending)
         )
+        suspect = not loop.solver.has_prior and is_degenerate(loop.problem, best, best.stop_reason, model)
         result = Result(
             model=model,
             method=loop.solver.name,
@@ -184,7 +185,7 @@ class Job:
             objective=best.objective,
             estimated=best.estimated,
             restarts=tuple(best.restarts),
-            degenerate=best.stop_reason == "degenerate" or is_degenerate(loop.problem, best, best.stop_reason, model),
+            degenerate=best.stop_reason == "degenerate" or suspect,
             ridge=best.ridge,
             missing=self.data.missing,
             fit=_fit(loop.problem.objective, best),

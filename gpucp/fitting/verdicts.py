@@ -28,7 +28,7 @@ def judged(problem: Problem, solver: Solver, run: Run, reason: str) -> str:
     """The reason to report, for a start that stopped for this one."""
     if not STOP_REASONS[reason][0]:
         return reason
-    if is_degenerate(problem, run, reason):
+    if not solver.has_prior and is_degenerate(problem, run, reason):
         return "degenerate"
     if is_stuck_at_zero(problem, solver, run.best):
         return "zero_model"

@@ -50,7 +50,8 @@ class SquaresMatrix:
         xp, shape, inverses = self._xp, self._shape, []
         for gram, rows in zip(self._blocks, unstack(shift, shape), strict=True):
             total = gram.diagonal() + rows[0]
-            scale = (total > 0) / xp.sqrt(xp.where(total > 0, total, 1))
+            alive = total > 1e-250  # Below that, the square of its scale would overflow.
+            scale = alive / xp.sqrt(xp.where(alive, total, 1))
             scales, identity = scale[:, None] * scale, xp.eye(len(gram))
             inverses.append(xp.linalg.inv(gram * scales * (1 - identity) + identity) * scales)
 

@@ -19,6 +19,7 @@ class Solver(ABC):
     needs_curvature: ClassVar[bool] = False
     only_nonnegative: ClassVar[bool] = False
     takes_missing: ClassVar[bool] = True  # False if its formulas assume that every cell is observed.
+    has_prior: ClassVar[bool] = False  # That bounds its components, so they can't be degenerate.
     only_samples: ClassVar[bool] = False  # It needs no pass over the whole tensor.
     scale_free: ClassVar[bool] = False  # It recovers from a start of any size.
 

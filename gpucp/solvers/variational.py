@@ -62,7 +62,7 @@ class Variational(Solver):
     losses = (Gaussian(),)
     needs = (ListedKernels,)
     stores = VariationalState, Posterior
-    scale_free = True
+    scale_free = has_prior = True
 
     def footprint(self, fit: Sizes) -> Footprint:
         squares = GRAM_ENTRIES / fit.rank**2 + fit.grams

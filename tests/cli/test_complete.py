@@ -48,3 +48,9 @@ def test_it_overwrites_nothing_and_saves_something(holes, tmp_path, capsys):
     ]:
         assert run(holes, *words) == 2 and message in capsys.readouterr().err
     assert holes.read_bytes() == before
+
+
+def test_a_mean_of_fits_is_not_called_degenerate(data, tmp_path, capsys):
+    assert run(data / "arrays" / "il2-response.npz", "-o", tmp_path / "m.npz", "--json") == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert facts["converged"] and not facts["degenerate"]

@@ -297,3 +297,8 @@ def test_observed_cells_spread_over_processes(comm, _):
     assert sampled.objective == pytest.approx(decompose(array, 1, mask=MASK, device="numpy").objective, rel=0.05)
     with pytest.raises(InputError, match="A mask can't be spread"):
         decompose(array, 2, mask=MASK, comm=comm)
+
+
+def test_a_component_that_dies_in_a_search_overflows_nothing(data):
+    result = decompose(np.load(data / "arrays" / "il2-response.npz")["X"], 3, seed=0)
+    assert result.converged and result.fit > 0.76
