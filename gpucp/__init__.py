@@ -12,15 +12,15 @@ from gpucp import constraints, losses, multistart, solvers
 from gpucp.base import InputError
 from gpucp.fitting.decompose import decompose, objective
 from gpucp.fitting.result import Result
-from gpucp.io.events.building import from_events
-from gpucp.io.events.modes import Mode
-from gpucp.io.events.summary import event_summary
 from gpucp.io.files import load_model, read_tensor, write_tensor
 from gpucp.model import CPModel
 from gpucp.tensor import SparseTensor, as_tensor
 
-# These are imported on first use, which spares building and fitting a tensor some thirty modules.
-_ANALYSES = {
+# These are imported on first use, which spares a fit some forty modules.
+_ON_FIRST_USE = {
+    "from_events": "gpucp.io.events.building",
+    "Mode": "gpucp.io.events.modes",
+    "event_summary": "gpucp.io.events.summary",
     "complete": "gpucp.fitting.completion",
     "compare": "gpucp.analysis.comparison.comparing",
     "backtrack": "gpucp.analysis.attribution.backtracking",
@@ -38,17 +38,20 @@ if TYPE_CHECKING:
     from gpucp.analysis.consistency import core_consistency
     from gpucp.analysis.ranks.choosing import choose_rank
     from gpucp.fitting.completion import complete
+    from gpucp.io.events.building import from_events
+    from gpucp.io.events.modes import Mode
+    from gpucp.io.events.summary import event_summary
     from gpucp.model.matching import factor_match_score
     from gpucp.report.page import write_report
 else:
 
     def __getattr__(name: str) -> object:
-        if name not in _ANALYSES:
+        if name not in _ON_FIRST_USE:
             raise AttributeError(f"module 'gpucp' has no attribute {name!r}")
-        return getattr(import_module(_ANALYSES[name]), name)
+        return getattr(import_module(_ON_FIRST_USE[name]), name)
 
     def __dir__() -> list[str]:
-        return [*globals(), *_ANALYSES]
+        return [*globals(), *_ON_FIRST_USE]
 
 
 # Stored pickles name these modules.

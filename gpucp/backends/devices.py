@@ -7,11 +7,10 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from gpucp.backends.cuda import activation as cuda
 from gpucp.backends.cuda.discovery import gpu_present
 from gpucp.backends.dense.contraction import ArrayDevice
 from gpucp.backends.dense.kernels import DenseKernels
@@ -44,7 +43,7 @@ def choose_device(device: object) -> str:
 def fault_of(device: str) -> str | None:
     """Why a named device can't be used and what to do, or None if it can."""
     if device.startswith("cuda"):
-        return cuda.fault_of(device)
+        return cast(str | None, _cuda().fault_of(device))
     if device == "cpu" and (fault := _numba_fault()):
         return f"{fault}. Repair Numba, or use the slower device 'numpy'"
     return None
@@ -65,7 +64,7 @@ def with_kernels(
         with _single_threaded_blas():
             return job(kernels)
 
-    return cuda.run_on(device, data, rank, dtype, run) if device.startswith("cuda") else run()
+    return cast(Outcome, _cuda().run_on(device, data, rank, dtype, run)) if device.startswith("cuda") else run()
 
 
 @traced("phase", "device copy")
@@ -81,7 +80,7 @@ def _open_device(data: TensorData, rank: int, device: str, dtype: np.dtype[Any],
     if device == "numpy":
         return NumpyDevice(dtype)
     if device.startswith("cuda"):
-        return cuda.open_device(data, rank, device, dtype)
+        return cast(ArrayDevice, _cuda().open_device(data, rank, device, dtype))
     from gpucp.backends.cpu.device import CpuDevice  # Importing Numba takes a good part of a second.
 
     return CpuDevice(data.shape, rank, dtype, working_precision(data, dtype), threads or default_threads())
@@ -93,17 +92,24 @@ def open_kernels(
     if device == "numpy":
         return NumpyKernels(tensor, dtype)
     if device.startswith("cuda"):
-        return cuda.open_kernels(tensor, rank, device, dtype)
+        return cast(SparseKernels, _cuda().open_kernels(tensor, rank, device, dtype))
     from gpucp.backends.cpu.kernels import CpuKernels  # Importing Numba takes a good part of a second.
 
     return CpuKernels(tensor, rank, dtype, threads or default_threads())
+
+
+def _cuda() -> Any:
+    """A fit on the CPU is spared the modules of that back end."""
+    from gpucp.backends.cuda import activation
+
+    return activation
 
 
 @cache
 def _best_device() -> str:
     """Cached, so that each warning comes once."""
     if gpu_present():
-        if not (fault := cuda.fault_of("cuda")):
+        if not (fault := _cuda().fault_of("cuda")):
             return "cuda"
         warn(f"gpucp found a GPU but can't use it: {fault}. Device 'cpu' silences this.")
     return host_device()

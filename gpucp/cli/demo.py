@@ -5,7 +5,8 @@ from functools import partial
 from importlib.resources import as_file, files
 from pathlib import Path
 
-from gpucp import CPModel, InputError, Result, SparseTensor, decompose, read_tensor, write_report, write_tensor
+import gpucp
+from gpucp import CPModel, InputError, Result, SparseTensor, decompose, read_tensor, write_tensor
 from gpucp.base import printable
 from gpucp.cli.output import complain, exit_status, print_result, result_facts
 from gpucp.cli.saving import check_output, saving
@@ -60,7 +61,7 @@ def _report(model: CPModel, flights: SparseTensor, path: Path) -> str | None:
     """The demo is still worth its text in a directory that can't be written to."""
     try:
         check_output(path, "page", {})
-        write_report(model, path, tensor=flights)
+        gpucp.write_report(model, path, tensor=flights)
     except InputError as error:
         complain(f"warning: {error} Choose a directory for the report with --out.")
         return None

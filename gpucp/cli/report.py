@@ -2,7 +2,8 @@
 
 import argparse
 
-from gpucp import load_model, write_report
+import gpucp
+from gpucp import load_model
 from gpucp.base import printable
 from gpucp.cli.options import add_mask_options, add_reading_options, read_data
 from gpucp.cli.output import json_text
@@ -27,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_output(arguments.output, "page", inputs)
     model = load_model(arguments.model)
     tensor, mask = (None, arguments.mask) if arguments.tensor is None else read_data(arguments)
-    write_report(model, arguments.output, tensor=tensor, mask=mask)
+    gpucp.write_report(model, arguments.output, tensor=tensor, mask=mask)
     text = f"Wrote {printable(arguments.output)}. Open it in a browser."
     print(json_text({"output": arguments.output, "rank": model.rank}) if arguments.json else text)
     return 0

@@ -217,7 +217,7 @@ def from_dense(array: Any, unlisted: str = "zero") -> SparseTensor:
     # On a GPU the nonzeros are found where they are, and only they come to the host.
     with dense.device if is_on_gpu(dense) else nullcontext():
         xp = sys.modules["cupy"] if is_on_gpu(dense) else np
-        values = dense[listed := dense != 0]
+        values = real_array("A dense tensor", dense[listed := dense != 0])
         if unlisted == "missing" or (values != values).any():
             values, unlisted = dense[listed := dense == dense], "missing"
         return SparseTensor(xp.argwhere(listed), values, dense.shape, unlisted=unlisted)

@@ -66,8 +66,8 @@ def test_on_a_gpu(simulated, cupy):
     simulated.memory = 10**11
     kernels = open_kernels(gpucp.as_tensor(COUNTS), 3, "cuda", np.dtype("float32"), None)
     work = kernels.work
-    work._whole.arguments["coords"], work.values = moved_on_gpu(work.tensor.coords), moved_on_gpu(work.values)
-    work.tensor.permutations[1] += np.uint32(FAR)
+    work._whole.arguments["coords"], work.values = moved_on_gpu(work.copy.coords), moved_on_gpu(work.values)
+    work.copy.permutations[1] += np.uint32(FAR)
     (mttkrp,) = kernels.mttkrp_sweep(list(map(kernels.upload, FACTORS)), [1])
     np.testing.assert_allclose(mttkrp.get(), dense.mttkrp(COUNTS, FACTORS, 1), rtol=1e-5)
 

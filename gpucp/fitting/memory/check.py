@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucp.backends.cuda.device_copy import copied_bytes
 from gpucp.backends.cuda.discovery import free_memory, gpu_number, load_cupy
 from gpucp.base import OutOfMemory, size_text, warn
 from gpucp.fitting.memory import limits
 from gpucp.fitting.memory.estimate import Bytes, Estimate
-from gpucp.fitting.memory.gpu import gpu_bytes
 from gpucp.parallel import Processes
 from gpucp.solvers import ALS, MU
 
@@ -65,6 +63,9 @@ def _demands(fit: Estimate, processes: Processes) -> list[Demand]:
 
 def _on_gpu(fit: Estimate) -> Demand:
     """Processes may each see only their own GPU, under the same number. So one that they share goes unnoticed."""
+    from gpucp.backends.cuda.device_copy import copied_bytes  # A fit on the CPU is spared these modules.
+    from gpucp.fitting.memory.gpu import gpu_bytes
+
     cupy = load_cupy()
     with cupy.cuda.Device(gpu_number(cupy, fit.device)) as gpu:
         free = free_memory(cupy) + (copied_bytes(fit.data.local, gpu.id) if fit.data.local else 0)

@@ -80,8 +80,9 @@ def test_device_arrays_are_accepted(cupy):
     np.testing.assert_array_equal(dense.to_array(gpucp.as_tensor(sparse.csr_matrix(matrix))), X[0])
     start = gpucp.CPModel(cupy.asarray(np.ones(2)), list(map(cupy.asarray, dense.random_factors(X.shape, 2))))
     assert decompose(cupy.asarray(X), 2, init=start, device="cuda", max_iter=1).iterations == 1
-    with pytest.raises(gpucp.InputError, match=r"at \(0, 1\) is NaN"):
-        gpucp.as_tensor(cupy.asarray(np.array([[0, np.nan]])))
+    with pytest.raises(gpucp.InputError, match=r"at \(0, 1\) is infinite"):
+        gpucp.as_tensor(cupy.asarray(np.array([[0, np.inf]])))
+    assert gpucp.as_tensor(cupy.asarray(np.array([[0, np.nan]]))).unlisted == "missing"
 
 
 def test_only_the_nonzeros_of_a_dense_device_array_come_to_the_host(simulated, cupy):
