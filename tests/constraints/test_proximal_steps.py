@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
+from gpucp.backends.columns import with_one_peak
 from gpucp.backends.reference.kernels import NumpyDevice
 from gpucp.constraints.base import Terms
-from gpucp.solvers.steps.columns import with_one_peak
 from gpucp.solvers.steps.proximal import proximal_steps
 
 DEVICE, LENGTH = NumpyDevice(np.float64), 5

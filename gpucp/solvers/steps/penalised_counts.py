@@ -6,10 +6,10 @@ scale, so each update ends at the best scale, and the model keeps the data's tot
 
 import numpy as np
 
+from gpucp.backends.columns import smoother, to_device, to_host
 from gpucp.backends.protocols import Array, Factors
 from gpucp.base import traced
 from gpucp.solvers.problem import Problem
-from gpucp.solvers.steps.columns import smoother, to_device, to_host
 
 _FAINTEST = 1e-10  # Of an average component.
 _NEGLIGIBLE = 1e-3  # Of the smallest value, over the rank. No nonzero rests on entries that explain so little.

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpucp.backends.columns import smoother, to_device, to_host, with_one_peak
 from gpucp.backends.protocols import Array, Device
 from gpucp.constraints.base import Terms
 from gpucp.solvers.problem import Problem, State
-from gpucp.solvers.steps.columns import smoother, to_device, to_host, with_one_peak
 from gpucp.solvers.steps.cones import nearest_in_bounds
 
 Prox = Callable[[Array], Array]
